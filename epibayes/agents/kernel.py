@@ -10,8 +10,8 @@ the process, which is one draw per agent per day.
 - The geometric stay in a state is drawn on entry, and is keyed by the agent's count of
   infections. An agent therefore has the same illness in two scenarios, whenever it begins.
 
-Lists are filled without branching (write the agent, then advance if it qualifies), since such
-conditions are too irregular for a processor to predict.
+Agents are selected in two steps: a loop without branches flags them, which the compiler
+vectorises, and `_flagged` lists them.
 """
 
 from __future__ import annotations
@@ -51,30 +51,47 @@ def _stay(wait: float, u: float) -> int:
 
 
 @compiled
-def _tally(net: Network, rules: Rules, state: State, who: np.ndarray, sign: int) -> None:
-    """Add agents to the sums of the groups they are present in, or with sign -1 take them out."""
-    load, present, pressure = state.load, state.present, state.pressure
-    for i in who:
-        if state.health[i] == DEAD:
-            continue
-        weight = sign * rules.infectiousness[state.health[i]]
-        layers = 3 if state.mobile[i] else int(rules.household_mixing)
-        groups = (net.home[i], net.venue[i], net.community[i])
-        for layer in range(layers):
-            g = groups[layer]
-            load[g] += weight
-            present[g] += sign
-            pressure[g] = rules.rate[net.kind[g]] * load[g] / max(present[g], 1)
+def _flagged(state: State) -> np.ndarray:
+    """List the flagged agents, passing over eight unflagged ones at a time."""
+    flags, chosen, n = state.flags, state.chosen, 0
+    words = flags.view(np.uint64)
+    for word in range(len(words)):
+        if words[word]:
+            for offset in range(8):
+                i = np.uint64(8 * word + offset)
+                chosen[np.uint64(n)] = i
+                n += flags[i]
+    return chosen[:n]
 
 
 @compiled
-def _move(net: Network, rules: Rules, state: State, who: np.ndarray, mobile: bool) -> None:
-    """Release restricted agents, or restrict mobile ones."""
-    _tally(net, rules, state, who, np.int64(-1))
+def _adjust(net: Network, rules: Rules, state: State, g: int, load: float, present: int) -> None:
+    """Add to the sums of a group."""
+    state.load[g] += load
+    state.present[g] += present
+    state.pressure[g] = rules.rate[net.kind[g]] * state.load[g] / max(state.present[g], 1)
+
+
+@compiled
+def _enter(net: Network, rules: Rules, state: State, who: np.ndarray) -> None:
+    """Add agents to the sums of the groups in which they are present."""
     for i in who:
-        state.mobile[i] = mobile
-    _tally(net, rules, state, who, np.int64(1))
-    state.counts[code.RESTRICTED] += -len(who) if mobile else len(who)
+        groups = (net.home[i], net.venue[i], net.community[i])
+        at_home = rules.household_mixing and state.health[i] != DEAD
+        for layer in range(3 if state.mobile[i] else int(at_home)):
+            _adjust(net, rules, state, groups[layer], rules.infectiousness[state.health[i]], 1)
+
+
+@compiled
+def _move(net: Network, rules: Rules, state: State, who: np.ndarray, sign: int) -> None:
+    """Release restricted agents (sign 1), or restrict mobile ones (sign -1)."""
+    for i in who:
+        state.mobile[i] = sign > 0
+        groups = (net.home[i], net.venue[i], net.community[i])
+        load = sign * rules.infectiousness[state.health[i]]
+        for layer in range(int(rules.household_mixing), 3):
+            _adjust(net, rules, state, groups[layer], load, sign)
+    state.counts[code.RESTRICTED] -= sign * len(who)
 
 
 @compiled
@@ -89,19 +106,19 @@ def _thin(who: np.ndarray, probability: float, key: np.uint64) -> np.ndarray:
 
 @compiled
 def _release(net: Network, rules: Rules, state: State, key: np.uint64, day: int) -> None:
-    n = 0
-    for i in range(len(state.health)):
-        state.chosen[np.uint64(n)] = i
-        n += rules.releasable[state.health[i]] & ~state.mobile[i]
-    freed = _thin(state.chosen[:n], rules.release, stream(key, _RELEASE, day))
-    _move(net, rules, state, freed, np.bool_(True))
+    flags, mobile, health, releasable = state.flags, state.mobile, state.health, rules.releasable
+    for i in range(len(health)):
+        flags[i] = ~mobile[i] & ((releasable >> health[i]) & 1 == 1)
+    freed = _thin(_flagged(state), rules.release, stream(key, _RELEASE, day))
+    _move(net, rules, state, freed, np.int64(1))
 
 
 @compiled
 def _expose(net: Network, rules: Rules, state: State, day: int) -> None:
     """Expose the susceptible to their three layers, and make those infected due today."""
     pressure, n = state.pressure, 0
-    for i in state.at_risk[: state.counts[SUSCEPTIBLE]]:
+    for place in range(state.counts[SUSCEPTIBLE]):
+        i = state.at_risk[place]
         outside = state.mobile[i] | (not rules.restriction_protects)
         force = pressure[net.home[i]] * np.float32(outside | rules.household_mixing)
         force += (pressure[net.venue[i]] + pressure[net.community[i]]) * np.float32(outside)
@@ -129,26 +146,30 @@ def _successor(health: int, first_way: bool) -> int:
 @compiled
 def _progress(net: Network, rules: Rules, state: State, key: np.uint64, day: int) -> None:
     """Move every agent who is due today to the next state of health."""
-    counts, n = state.counts, 0
-    for i in range(len(state.due)):
-        state.chosen[np.uint64(n)] = i
-        n += state.due[i] == day
-    who = state.chosen[:n]
+    counts, flags, due = state.counts, state.flags, state.due
+    for i in range(len(due)):
+        flags[i] = due[i] == day
+    who = _flagged(state)
     at_risk = counts[SUSCEPTIBLE]
     for i in who:
         at_risk -= state.health[i] == SUSCEPTIBLE
 
-    _tally(net, rules, state, who, np.int64(-1))
     for i in who:
         old = np.int64(state.health[i])
         state.episodes[i] += old == SUSCEPTIBLE
         episode = state.episodes[i]
         new = _successor(old, uniform(stream(key, _FORK + old, episode), i) < rules.fork[old])
+        if old == SUSCEPTIBLE and rules.first_generation_only:
+            new = RECOVERED
+        load = rules.infectiousness[new] - rules.infectiousness[old]
+        if load != 0 or new == DEAD:
+            groups = (net.home[i], net.venue[i], net.community[i])
+            for layer in range(3 if state.mobile[i] else int(rules.household_mixing)):
+                _adjust(net, rules, state, groups[layer], load, -int(new == DEAD))
+
         if old == SUSCEPTIBLE:
             counts[code.INFECTIONS] += 1
             counts[code.REINFECTIONS] += episode > 1
-            if rules.first_generation_only:
-                new = RECOVERED
         elif old == EXPOSED:
             counts[code.ONSETS] += 1
             if rules.trigger == code.COMMUNITY_ONSETS:
@@ -179,7 +200,6 @@ def _progress(net: Network, rules: Rules, state: State, key: np.uint64, day: int
         counts[new] += 1
         state.health[i] = new
         state.due[i] = day + _stay(rules.wait[new], uniform(stream(key, _STAY + new, episode), i))
-    _tally(net, rules, state, who, np.int64(1))
 
 
 @compiled
@@ -190,11 +210,10 @@ def _is_case(health: int) -> bool:
 @compiled
 def _mobile_cases(state: State) -> np.ndarray:
     """The paper's DI: the asymptomatic and mild cases who are not restricted."""
-    n = 0
-    for i in range(len(state.health)):
-        state.chosen[np.uint64(n)] = i
-        n += _is_case(state.health[i]) & state.mobile[i]
-    return state.chosen[:n]
+    flags, mobile, health = state.flags, state.mobile, state.health
+    for i in range(len(health)):
+        flags[i] = _is_case(health[i]) & mobile[i]
+    return _flagged(state)
 
 
 @compiled
@@ -203,20 +222,20 @@ def _test(net: Network, rules: Rules, state: State, cases: np.ndarray, key: np.u
     efficiency = rules.testing / (1.0 + math.exp(-rules.reaction_speed * len(cases)))
     suspects = cases if rules.tracing == code.ALL_CASES else _thin(cases, efficiency, key)
     if rules.tracing != code.NOBODY:
-        marked, n = state.marked, 0
+        flags, marked, mobile = state.flags, state.marked, state.mobile
+        home, venue = net.home, net.venue
         marked[:] = False
         for i in suspects:
-            marked[net.home[i]] = marked[net.venue[i]] = True
+            marked[home[i]] = marked[venue[i]] = True
         marked[code.NO_GROUP] = False
-        for i in range(len(state.health)):
-            state.chosen[np.uint64(n)] = i
-            n += state.mobile[i] & (marked[net.home[i]] | marked[net.venue[i]])
+        for i in range(len(mobile)):
+            flags[i] = mobile[i] & (marked[home[i]] | marked[venue[i]])
         # An agent has one draw a day, so a case that was found above is found again.
-        suspects = _thin(state.chosen[:n], efficiency, key)
+        suspects = _thin(_flagged(state), efficiency, key)
     for i in suspects:
         state.counts[code.DETECTED] += _is_case(state.health[i])
     state.counts[code.TRACED] = len(suspects) - state.counts[code.DETECTED]
-    _move(net, rules, state, suspects, np.bool_(False))
+    _move(net, rules, state, suspects, np.int64(-1))
 
 
 @compiled
@@ -229,11 +248,10 @@ def _lock_down(net: Network, rules: Rules, state: State, key: np.uint64) -> None
         locked[c] = count > rules.threshold and uniform(key, c) < rules.lockdown_probability
         state.counts[code.LOCKDOWNS] += locked[c]
     if state.counts[code.LOCKDOWNS]:
-        n = 0
-        for i in range(len(state.health)):
-            state.chosen[np.uint64(n)] = i
-            n += state.mobile[i] & locked[net.community[i]]
-        _move(net, rules, state, state.chosen[:n], np.bool_(False))
+        flags, mobile, community = state.flags, state.mobile, net.community
+        for i in range(len(mobile)):
+            flags[i] = mobile[i] & locked[community[i]]
+        _move(net, rules, state, _flagged(state), np.int64(-1))
 
 
 @compiled
@@ -278,7 +296,7 @@ def start(
     for i in state.chosen[:ill]:
         for g in (net.home[i], net.venue[i], net.community[i]):
             state.present[g] -= 1
-    _tally(net, rules, state, state.chosen[:ill], np.int64(1))
+    _enter(net, rules, state, state.chosen[:ill])
 
 
 @compiled
@@ -293,7 +311,7 @@ def switch(net: Network, old: Rules, rules: Rules, state: State, key: np.uint64,
     state.load[:] = 0
     state.present[:] = 0
     state.pressure[:] = 0
-    _tally(net, rules, state, state.chosen[: len(state.health)], np.int64(1))
+    _enter(net, rules, state, state.chosen[: len(state.health)])
 
 
 @compiled

@@ -141,8 +141,9 @@ class Parameters(Mapping[str, Any]):
 
 
 def family(values: Mapping[str, Any], prefix: str) -> dict[str, float]:
-    """The values whose names start with `prefix`, by label."""
-    return {name.removeprefix(prefix): values[name] for name in values if name.startswith(prefix)}
+    """The values whose names start with `prefix`, by label in alphabetical order."""
+    names = sorted(name for name in values if name.startswith(prefix))
+    return {name.removeprefix(prefix): values[name] for name in names}
 
 
 def _merged(

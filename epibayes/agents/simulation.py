@@ -43,7 +43,7 @@ def simulate(
     days = whole("days", days, 1, _MOST_DAYS)
     key = _key(seed)
     stages = schedule(parameters, changes or {}, days)
-    conditions = ["sequela_" + label for label in family(parameters, "sequela_")]
+    conditions = ["sequela_" + label for label in family(parameters._values, "sequela_")]
     network = population._network
     state = State.allocate(network, len(conditions))
 
@@ -203,14 +203,16 @@ def _rules(population: Population, parameters: Parameters) -> Rules:
         p["waning"],
         0,
     ]
-    infected_too = p["released"] == "all_but_severe"
+    released = [code.SUSCEPTIBLE, code.RECOVERED]
+    if p["released"] == "all_but_severe":
+        released += [code.EXPOSED, code.ASYMPTOMATIC, code.MILD]
     return Rules(
         rate=np.array([p["risk"] * count for count in contacts]),
         susceptibility=np.array([s * (1 - e) for s in scales for e in efficacies]),
         infectiousness=np.array([0, *weights, 0, 0]),
         wait=np.array([_wait(probability) for probability in leave]),
         fork=np.array([0, p["asymptomatic_share"], 0, severe_share, p["death_share"], 0, 0]),
-        releasable=np.array([True, infected_too, infected_too, infected_too, False, True, False]),
+        releasable=sum(1 << health for health in released),
         sequelae=np.array(list(family(p, "sequela_").values()), np.float64),
         testing=p["testing"],
         reaction_speed=p["reaction_speed"],

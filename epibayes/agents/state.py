@@ -62,7 +62,7 @@ class Rules(NamedTuple):
     infectiousness: np.ndarray  # by health
     wait: np.ndarray  # by health: -1 / log(daily probability of staying)
     fork: np.ndarray  # by health: share of leavers who take the first of two ways out
-    releasable: np.ndarray  # bool by health
+    releasable: int  # one bit for each state of health
     sequelae: np.ndarray  # by condition
     testing: float
     reaction_speed: float
@@ -86,6 +86,7 @@ class State(NamedTuple):
     episodes: np.ndarray  # infections so far
     conditions: np.ndarray  # one bit for each lasting condition
     at_risk: np.ndarray  # starts with the susceptible agents, in any order
+    flags: np.ndarray  # scratch flags by agent, padded with zeros to a multiple of 8
     chosen: np.ndarray  # scratch list of agents
     load: np.ndarray  # by group: infectiousness summed over those present
     present: np.ndarray  # by group
@@ -96,7 +97,7 @@ class State(NamedTuple):
 
     @classmethod
     def allocate(cls, network: Network, conditions: int) -> State:
-        """Room for one run: 26 bytes an agent and 17 a group. The kernel's `start` fills it."""
+        """Room for one run: 27 bytes an agent and 17 a group. The kernel's `start` fills it."""
         agents, groups = len(network.home), len(network.kind)
         return cls(
             health=np.empty(agents, np.uint8),
@@ -106,6 +107,7 @@ class State(NamedTuple):
             episodes=np.empty(agents, np.uint16),
             conditions=np.empty(agents, np.uint16),
             at_risk=np.empty(agents, np.uint32),
+            flags=np.zeros(agents + -agents % 8, np.uint8),
             chosen=np.empty(agents + 1, np.uint32),
             load=np.empty(groups, np.float64),
             present=np.empty(groups, np.int32),
