@@ -1,0 +1,5 @@
+"""Users' files, as they save them, turned into one tidy and validated time series."""
+
+from epibayes.tables.read import read_table
+
+__all__ = ["read_table"]

@@ -1,0 +1,160 @@
+"""Finds where a table keeps its times: in a column, in several, or along the header."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from epibayes.errors import EpibayesError
+from epibayes.tables.cells import (
+    is_missing,
+    is_time_name,
+    listed,
+    mentions_time,
+    name_key,
+    per_cell,
+    quoted,
+    text,
+)
+from epibayes.tables.dates import is_date, spell
+from epibayes.tables.numbers import is_number, to_number
+from epibayes.tables.options import Options, say
+from epibayes.tables.table import Table
+from epibayes.tables.times import SERIALS, counted
+
+_PARTS = {
+    "year": re.compile(r"(iso|mmwr|epi)?(year|yr)|ann[ée]e|jahr|年份?"),
+    "month": re.compile(r"month|mois|monat|月份?"),
+    "week": re.compile(r"(iso|mmwr|epi)?(week|wk)(no|num|number)?|semaine|woche|周次?"),
+    "day": re.compile(r"day|jour|tag|日"),
+}
+
+
+def time_headers(names: Sequence[str], options: Options) -> list[int]:
+    """The columns that are headed by a time, if the table is a wide one."""
+    dated = [i for i, name in enumerate(names) if is_date(name)]
+    if len(dated) > 1:
+        return dated
+    if options.year:
+        pairs = [i for i, name in enumerate(names) if spell(name, pairs=True)]
+        if len(pairs) > 1:
+            return pairs
+    numbered = [i for i, name in enumerate(names) if is_number(counted(name))]
+    values = np.array([to_number(counted(names[i])) for i in numbered])
+    steps = np.diff(values)
+    if len(numbered) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+        return []
+    if 2 * len(numbered) <= len(names) - 4:
+        return []
+    if values.min() >= SERIALS[0] or not any(map(is_time_name, names)):
+        return numbered if np.mean(steps == np.median(steps)) > 0.6 else []
+    return []
+
+
+def find_time(table: Table, options: Options) -> list[int]:
+    """The column that holds the time, or those that hold its parts. Empty for a wide table."""
+    if options.time:
+        # A table that was read before has its times in the index, under our name for them.
+        indexed = table.index_levels == 1 and table.names[0] in ("date", "time", "")
+        if indexed and not all(name in table.header for name in options.time):
+            return [0]
+        return [table.header.find(name) for name in options.time]
+    if table.index_levels == 1 and table.names[0] in ("date", "time"):
+        return [0]
+
+    labels = {table.header.find(name) for name in options.labels}
+    across = time_headers(table.names, options)
+    if across and is_date(table.names[across[0]]):
+        return []
+    free = [i for i in range(len(table.names)) if i not in labels and i not in across]
+    timed = [i for i in free if mentions_time(table.names[i])]
+    dated = [i for i in free if _mostly(table, i, is_date)]
+    dated = dated or [i for i in timed if _mostly(table, i, _is_coded_date)]
+    if dated:
+        return [_only(table, dated)]
+    if parts := _parts(table, free):
+        return parts
+    for named in ([i for i in timed if is_time_name(table.names[i])], timed):
+        if found := [i for i in named if _mostly(table, i, _is_time)]:
+            return [_only(table, found)]
+    if across:
+        return []
+    if options.time_format and timed:
+        return [_only(table, timed)]
+    if table.index_levels == 1 and _mostly(table, 0, _is_time):
+        return [0]
+    if len(free) > 1 and free[0] == 0 and _counts_up(table):
+        return [0]
+    raise EpibayesError(
+        f"No column looks like dates or times. Name it with {say('time')}. "
+        f"The columns are {listed(map(quoted, table.names), 40)}."
+    )
+
+
+def time_cells(table: Table, columns: list[int]) -> np.ndarray:
+    """The time of each row, with a year, month, week or day from separate columns put together."""
+    if len(columns) == 1:
+        return table.cells[:, columns[0]]
+    if len(columns) > 3:
+        raise EpibayesError(
+            f"{say('time')} takes one column, or year and week, year and month, or year, month "
+            "and day, in that order."
+        )
+    year, *rest = (per_cell(table.cells[:, i], lambda c: text(counted(c))) for i in columns)
+    if len(rest) == 2:
+        return year + "-" + rest[0] + "-" + rest[1]
+    return year + "-" + rest[0]
+
+
+def _mostly(table: Table, column: int, test: Callable[[Any], bool]) -> bool:
+    cells = [cell for cell in table.sample(column) if not is_missing(cell)]
+    return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
+
+
+def _is_coded_date(cell: Any) -> bool:
+    """Whether a cell under a word for time is a date: 20220301, 44621 or 3/1."""
+    if is_number(cell):
+        return spell(cell) is not None or 40_000 <= to_number(cell) < 50_000
+    return spell(cell, pairs=True) is not None
+
+
+def _is_time(cell: Any) -> bool:
+    return is_number(counted(cell))
+
+
+def _counts_up(table: Table) -> bool:
+    steps = np.diff(per_cell(table.cells[:, 0], lambda cell: to_number(counted(cell)), float))
+    return len(steps) > 1 and bool((steps > 0).all()) and np.allclose(steps, steps[0])
+
+
+def _parts(table: Table, free: list[int]) -> list[int]:
+    found = {
+        part: i
+        for i in reversed(free)
+        for part, pattern in _PARTS.items()
+        if pattern.fullmatch(name_key(table.names[i]))
+    }
+    for parts in (("year", "month", "day"), ("year", "week"), ("year", "month")):
+        if all(part in found for part in parts):
+            return [found[part] for part in parts]
+    return []
+
+
+def _only(table: Table, columns: list[int]) -> int:
+    """The one time column among several: the one that varies and is plainly named."""
+    tests: list[Callable[[int], bool]] = [
+        lambda i: len(set(map(text, table.sample(i)))) > 1,
+        lambda i: name_key(table.names[i]) in ("date", "dates", "日期"),
+    ]
+    for test in tests:
+        columns = list(filter(test, columns)) or columns
+    if len(columns) > 1:
+        names = [table.names[i] for i in columns]
+        raise EpibayesError(
+            f"Several columns could be the time: {listed(map(quoted, names))}. "
+            f"Choose one, as in {say('time', names[0])}."
+        )
+    return columns[0]
