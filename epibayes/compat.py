@@ -1,0 +1,62 @@
+"""Every difference between the two supported stacks.
+
+Python 3.11 has PyMC 5, PyTensor 2 and ArviZ 0; later Pythons have PyMC 6, PyTensor 3 and ArviZ 1.
+"""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from pytensor.graph.op import Op
+
+# ArviZ 0.23 announces its successor whenever PyMC imports it.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+
+
+class DifferentiableOp(Op):
+    """An Op that states its reverse-mode derivative once, in `gradients`."""
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """The cotangents of the inputs, given those of the outputs."""
+        raise NotImplementedError(f"{self} has no gradient: second derivatives are not available.")
+
+    if hasattr(Op, "pullback"):
+
+        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            return self.gradients(inputs, outputs, cotangents)
+
+    else:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            return self.gradients(inputs, outputs, cotangents)
+
+
+def low_rank_options() -> dict[str, Any]:
+    """The argument of `nutpie.sample` that chooses the low-rank mass matrix."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
+
+
+def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
+    """Datasets by group name, as the container that the installed ArviZ works on."""
+    import arviz
+    import xarray
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=dict(attrs), **groups)
+    tree = xarray.DataTree.from_dict(dict(groups))
+    tree.attrs.update(attrs)
+    return tree
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The inverse of `to_idata`: plain datasets by group name."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}

@@ -1,0 +1,1 @@
+"""From one declaration to equations, compiled solvers and reproduction numbers."""

@@ -1,0 +1,220 @@
+"""A system run from given values: as a PyTensor graph, or as a table of numbers."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.dynamics.backends import NUMPY, Backend, is_symbolic, tensors
+from epibayes.dynamics.clock import Clock, index_of, plain
+from epibayes.dynamics.grid import MAX_STEPS, Grid, Points
+from epibayes.dynamics.schedules import Schedule, Stages
+from epibayes.errors import EpibayesError, EpibayesWarning, nearest
+
+if TYPE_CHECKING:
+    from epibayes.dynamics.system import System
+
+
+def check_inputs(system: System, state: Iterable[str], parameters: Iterable[str]) -> None:
+    """Refuse a name that the system does not have, and name the parameters that are missing."""
+    given = set(parameters)
+    wanted = [name for name in system.parameters if name != "t"]
+    for name in state:
+        if name not in system.compartments:
+            raise EpibayesError(f"'{name}' is no compartment. {nearest(name, system.compartments)}")
+    used_by_terms = {name for term in system.where.values() for name in term.names}
+    for name in given.difference(wanted, used_by_terms):
+        raise EpibayesError(f"The system has no parameter '{name}'. {nearest(name, wanted)}")
+    if missing := [name for name in wanted if name not in given]:
+        raise EpibayesError(f"Give a value for the parameter(s) {', '.join(missing)}.")
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """The value itself, and every schedule and value inside it."""
+    yield value
+    if isinstance(value, Schedule | list | tuple):
+        for operand in value.operands() if isinstance(value, Schedule) else value:
+            yield from leaves(operand)
+
+
+def resolve(value: Any, points: Points, backend: Backend) -> Any:
+    """A number, tensor or schedule as an array of the backend."""
+    if isinstance(value, Schedule):
+        return value.evaluate(points, lambda inner: resolve(inner, points, backend), backend)
+    if backend is NUMPY and any(map(is_symbolic, leaves(value))):
+        raise EpibayesError("simulate() takes plain numbers. Use solve() for PyMC variables.")
+    try:
+        return backend.constant(value)
+    except (TypeError, ValueError):
+        raise EpibayesError(
+            f"{value!r} is not a number, a PyTensor expression or a schedule. Expressions written "
+            "as text belong in a Study."
+        ) from None
+
+
+def relative_error(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """For each draw, the largest difference between two (column, time, draw) solutions.
+
+    It is relative to each value, or to a thousandth of that column's peak where that is larger.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        scale = np.maximum(abs(fine), 1e-3 * abs(fine).max(axis=1, keepdims=True))
+        error = (abs(coarse - fine) / (scale + 1e-12)).max(axis=(0, 1))
+    return np.where(np.isnan(error), np.inf, error)
+
+
+class Setting:
+    """A system with times, an initial state and parameter values."""
+
+    def __init__(
+        self,
+        system: System,
+        times: Iterable[Any],
+        initial: Mapping[str, Any],
+        parameters: Mapping[str, Any],
+        start: Any,
+        changes_at: str,
+    ) -> None:
+        check_inputs(system, initial, parameters)
+        self.system, self.initial = system, initial
+        self.index = index_of(times)
+        self.clock = Clock.of(self.index, start, changes_at)
+        self.times = self.clock.times(self.index)
+        self.parameters = {name: self._scheduled(name, v) for name, v in parameters.items()}
+
+    def _scheduled(self, name: str, value: Any) -> Any:
+        """A vector with one value for each interval is a schedule that breaks at every time."""
+        if (
+            isinstance(value, Schedule)
+            or getattr(value, "ndim", isinstance(value, list | tuple)) == 0
+        ):
+            return value
+        shape = value.type.shape if is_symbolic(value) else (len(value),)
+        if shape not in ((None,), (len(self.index),)) or getattr(value, "ndim", 1) > 1:
+            raise EpibayesError(
+                f"'{name}' has shape {shape}, but there are {len(self.index)} times. Give one "
+                "value for each time, or say when it changes with stages()."
+            )
+        lag = self.clock.changes_at == "start"
+        return Stages(value, [self.clock.at(time + lag) for time in self.times[:-1]])
+
+    def value(self, name: str, points: Points, backend: Backend) -> Any:
+        """A parameter at `points`."""
+        if name == "t":
+            return backend.series(points.time)
+        return resolve(self.parameters[name], points, backend)
+
+    def inputs(self, steps: float, backend: Backend) -> tuple[Grid, list[Any], list[Any]]:
+        """The grid, the initial state and the parameters, as a kernel takes them."""
+        parts = (leaf for value in self.parameters.values() for leaf in leaves(value))
+        schedules = [part for part in parts if isinstance(part, Schedule)]
+        breaks = [time for schedule in schedules for time in schedule.times(self.clock)]
+        smooth = "t" in self.system.parameters or any(s.smooth for s in schedules)
+        grid = Grid.build(self.clock, self.times, breaks, smooth, steps)
+        initial = []
+        for name in self.system.compartments:
+            initial.append(resolve(self.initial.get(name, 0), grid.points, backend))
+            if backend.shape(initial[-1]):
+                raise EpibayesError(f"The initial value of {name} must be a single number.")
+        values = [self.value(name, grid.points, backend) for name in self.system.parameters]
+        return grid, initial, values
+
+    def table(self, steps: float | None) -> pd.DataFrame:
+        """The solution as a table. Without `steps`, as accurate as halving the step can tell."""
+        used = max(2, 2 * len(self.times) / max(self.times[-1], 1e-9)) if steps is None else steps
+        path = self.system.kernel.solve(*self.inputs(used, NUMPY))
+        while steps is None:
+            used *= 2
+            if used * self.times[-1] + len(self.times) > MAX_STEPS:
+                if np.isnan(path).any():
+                    break
+                raise EpibayesError(
+                    f"The solution still changes at {used / 2:g} steps per unit of time: the "
+                    "system is stiff or a rate jumps. Slow its fastest rate, or set `steps`."
+                )
+            coarse, path = path, self.system.kernel.solve(*self.inputs(used, NUMPY))
+            if relative_error(coarse, path)[0] < 1e-6:
+                break
+        if np.isnan(path).any():
+            when = self.index[np.isnan(path[0, :, 0]).argmax()]
+            raise EpibayesError(
+                f"The solve failed by {plain(when)}: a compartment became negative or infinite. "
+                "Check the rates and the initial state, or use more steps."
+            )
+        columns = [*self.system.compartments, *self.system.flows]
+        return pd.DataFrame(path[:, :, 0].T, index=self.index, columns=columns)
+
+
+class Path(Mapping[str, Any]):
+    """A solution in PyTensor: each compartment, flow total and `where` term, by name."""
+
+    def __init__(self, setting: Setting, steps: float) -> None:
+        from epibayes.dynamics import ops
+
+        self._setting, self._steps = setting, steps
+        self._columns = [*setting.system.compartments, *setting.system.flows]
+        self._matrix = ops.solve(setting.system.kernel, *setting.inputs(steps, tensors()))
+
+    def __getitem__(self, name: str) -> Any:
+        setting = self._setting
+        if name in self._columns:
+            return self._matrix[:, self._columns.index(name)]
+        if name not in setting.system.where:
+            raise _UnknownColumn(f"The path has no '{name}'. {nearest(name, self)}")
+        points = Points.before(setting.clock, setting.times)
+        parameter = functools.partial(setting.value, points=points, backend=tensors())
+        return setting.system.where[name].evaluate(
+            lambda inner: self[inner] if inner in list(self) else parameter(inner),
+            tensors().functions,
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._columns, *self._setting.system.where])
+
+    def __len__(self) -> int:
+        return len(self._columns) + len(self._setting.system.where)
+
+    def __repr__(self) -> str:
+        return f"Path({', '.join(self)}; {len(self._setting.index)} times)"
+
+    @property
+    def ok(self) -> Any:
+        """Whether the solve succeeded, as a PyTensor scalar."""
+        return self._matrix[0, 0] > -np.inf
+
+    def check_steps(self, idata: Any, draws: int = 20, tolerance: float = 1e-3) -> float:
+        """Solve some posterior draws again with half the step; return the largest relative change.
+
+        It warns if the change exceeds `tolerance`.
+        """
+        import pytensor
+        from pytensor.graph.traversal import ancestors
+
+        posterior = idata.posterior
+        outputs = [self._matrix, Path(self._setting, 2 * self._steps)._matrix]
+        inputs = [v for v in ancestors(outputs) if v.owner and v.name in posterior.data_vars]
+        solve = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        worst = 0.0
+        for flat in np.linspace(0, shape[0] * shape[1] - 1, draws).astype(int):
+            paths = solve(*(posterior[v.name].values[divmod(flat, shape[1])] for v in inputs))
+            worst = max(worst, relative_error(*(path.T[..., None] for path in paths))[0])
+        if worst > tolerance:
+            warnings.warn(
+                f"Halving the step changes the path by up to {worst:.2%}. Solve with "
+                f"steps={4 * self._steps:g} and sample again.",
+                EpibayesWarning,
+                stacklevel=2,
+            )
+        return float(worst)
+
+
+class _UnknownColumn(EpibayesError, KeyError):
+    """Also a KeyError, as a mapping must raise."""
+
+    __str__ = EpibayesError.__str__
