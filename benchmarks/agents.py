@@ -23,9 +23,7 @@ from importlib.metadata import version
 import numpy as np
 
 from epibayes import agents
-from epibayes.papers.reopening.parameters import PARAMETERS
-from epibayes.papers.reopening.population import AGENTS, CITY, shenzhen
-from epibayes.papers.reopening.scenarios import DAYS, SCENARIOS
+from epibayes.papers import reopening
 
 JOB_AGENTS, JOB_DAYS, JOB_CASES, WEEKLY = 100_000, 120, 30, 1 / 7
 SPEED_TARGET, MEMORY_TARGET_GB = 20, 4
@@ -35,8 +33,8 @@ Run = Callable[[], float]
 
 
 def epibayes(size: int, seed: int) -> Run:
-    population = shenzhen(size, seed=seed)
-    parameters = agents.Parameters(PARAMETERS, initial_cases=JOB_CASES, testing=WEEKLY)
+    population = reopening.shenzhen(size, seed=seed)
+    parameters = reopening.PARAMETERS.replace(initial_cases=JOB_CASES, testing=WEEKLY)
     return lambda: agents.simulate(population, parameters, JOB_DAYS, seed=seed)["infections"].sum()
 
 
@@ -135,26 +133,18 @@ def speed(repeats: int) -> bool:
 
 def city(scenario: str) -> bool:
     """Run every resident for a year, and set the result beside a rescaled ensemble."""
-    parameters = agents.Parameters(PARAMETERS).replace(SCENARIOS[scenario])
-    small = agents.ensemble(shenzhen(), parameters, DAYS, seed=1).rescale(CITY.value)
-    # Rescaling multiplies the initial cases too.
-    initial = round(parameters["initial_cases"] * CITY.value / AGENTS.value)
+    small = reopening.run_scenarios(scenario, city="rescaled", seed=1)
     began = time.process_time()
-    population = shenzhen(CITY.value)
-    built = time.process_time()
-    direct = agents.ensemble(
-        population, parameters.replace(initial_cases=initial), DAYS, seed=1, runs=1
-    )
-    ran = time.process_time() - built
+    direct = reopening.run_scenarios(scenario, city="direct", runs=1, seed=1)
+    seconds = time.process_time() - began
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
-    print(population)
-    print(f"{scenario}, {DAYS} days, {initial:,} initial cases")
+    print(f"{scenario}: {direct.data.attrs['agents']:,} agents, {direct.data.sizes['day']} days")
     table = small.summary()[["mean", "q2.5", "q97.5"]].add_prefix("rescaled ")
     table.insert(0, "direct", direct.summary()["mean"])
     print(table.droplevel("scenario").to_string(float_format="{:,.0f}".format))
-    print(f"CPU s: {built - began:.0f} to synthesise, {ran:.0f} to run")
+    print(f"{seconds:.0f} CPU s to synthesise the city and run it")
     met = peak < MEMORY_TARGET_GB
     print(f"Peak memory {peak:.2f} GB. Target of {MEMORY_TARGET_GB}: {'met' if met else 'MISSED'}")
     return met
@@ -165,7 +155,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--city", action="store_true", help="run the whole city instead")
-    parser.add_argument("--scenario", choices=SCENARIOS, default="test-7-days", help="for --city")
+    parser.add_argument("--scenario", choices=reopening.SCENARIOS, default="test-7-days")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     sys.exit(0 if (city(options.scenario) if options.city else speed(options.repeats)) else 1)

@@ -25,6 +25,8 @@ _Job = tuple[Parameters, int, dict[int, Mapping[str, Any]]]
 
 # Runs are handed out in this many batches at most: a process receives the population with each.
 _BATCHES = 64
+# By default, threads hold this many agents between them at most, which is about 2 GB.
+_AGENTS_AT_ONCE = 40_000_000
 
 
 def ensemble(
@@ -55,8 +57,8 @@ def ensemble(
     runs
         Runs of each scenario: 30 by default, or with `draws` 1 for each draw.
     cores, executor
-        The number of threads (by default one for each core), or any `concurrent.futures`
-        executor, which is left running.
+        The number of threads, or any `concurrent.futures` executor, which is left running.
+        By default there is a thread for each core, or fewer where the population is in millions.
     """
     parameters = checked(population, parameters)
     days = whole("days", days, 1)
@@ -65,6 +67,8 @@ def ensemble(
         raise EpibayesError("Give scenarios by name, as in {'weekly': {'testing': 1 / 7}}.")
     if cores is not None and executor is not None:
         raise EpibayesError("Give cores or an executor, not both.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise EpibayesError(f"executor is {executor!r}. Give a concurrent.futures executor.")
     columns = {} if draws is None else _columns(draws)
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     repeats = (1 if rows else 30) if runs is None else whole("runs", runs, 1)
@@ -87,10 +91,11 @@ def ensemble(
     batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
     work = partial(_run_batch, population, days)
     if executor is not None:
-        done = [future.result() for future in [executor.submit(work, batch) for batch in batches]]
+        done = _gather(executor, work, batches)
     else:
-        with ThreadPoolExecutor(_cores() if cores is None else whole("cores", cores, 1)) as pool:
-            done = list(pool.map(work, batches))
+        threads = _threads(len(population)) if cores is None else whole("cores", cores, 1)
+        with ThreadPoolExecutor(threads) as pool:
+            done = _gather(pool, work, batches)
     results = [result for batch in done for result in batch]
 
     shape = (len(scenarios), len(drawn), days)
@@ -207,9 +212,21 @@ def _columns(draws: Any) -> dict[str, list[Any]]:
     return columns
 
 
-def _cores() -> int:
+def _threads(agents: int) -> int:
     affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return max(1, min(cores, _AGENTS_AT_ONCE // agents))
+
+
+def _gather(executor: Executor, work: Callable, batches: list[list[_Job]]) -> list[Any]:
+    """Results in order. A failure or an interrupt withdraws the batches that have not begun."""
+    futures = [executor.submit(work, batch) for batch in batches]
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
 
 
 def _run_batch(population: Population, days: int, jobs: list[_Job]) -> list[dict[str, np.ndarray]]:

@@ -159,6 +159,11 @@ def _merged(
             "mild_recovery and mild_to_severe are daily probabilities of two ways out of one "
             "state, and add up to more than 1. Lower one of them."
         )
+    if new["household_contacts"] and "household_contacts_1" in new:
+        raise EpibayesError(
+            "household_contacts would have no effect, because household_contacts_1 and those "
+            "after it cover every size. Change those instead."
+        )
     for way_in, way_out in _WAYS_OUT.items():
         used = new[way_in] is not None if way_in == "lockdown_threshold" else new[way_in] > 0
         if used and new[way_out] == 0:

@@ -171,8 +171,9 @@ def _by_label(
     values: dict[str, Any], prefix: str, labels: tuple[str, ...], default: float
 ) -> list[float]:
     given = family(values, prefix)
-    for label in given:
-        if label not in labels:
+    for label, value in given.items():
+        # A neutral value would change nothing, so it may pass from one population to another.
+        if label not in labels and value != default:
             raise EpibayesError(
                 f"{prefix}{label} names a group that the population does not have. "
                 + nearest(prefix + label, [prefix + known for known in labels])

@@ -113,6 +113,7 @@ def test_survives_netcdf(runs, tmp_path):
         ({"draws": {"risk": [0.1, 0.2], "onset": [0.3]}}, "same number"),
         ({"draws": {"risk": [0.1, np.nan]}}, "risk is nan"),
         ({"runs": 0}, "runs is 0"),
+        ({"executor": 2}, "concurrent.futures"),
     ],
 )
 def test_bad_arguments(town, disease, arguments, message):

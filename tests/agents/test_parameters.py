@@ -37,6 +37,7 @@ def test_the_manual_lists_every_parameter_and_series(town):
         ({"household_mixing": "no"}, "True or False"),
         ({"tracing": "found"}, "found_cases"),
         ({"household_contacts_big": 3}, "household size"),
+        ({"household_contacts_1": 3}, "no effect"),
         ({"contact_scale_olde": 3}, "Did you mean 'contact_scale_old'"),
         ({"mild_recovery": 0.99}, "more than 1"),
         ({"severe_exit": 0}, "never leave"),

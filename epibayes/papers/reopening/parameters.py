@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from epibayes.agents import Parameters
+
 PUBLISHED = "published"  # stated in the paper
 READ = "read"  # read from the authors' files
 ESTIMATED = "estimated"  # by weighted regression on daily changes in the authors' 30 runs
@@ -89,4 +91,4 @@ def plain(table: dict[str, Value]) -> dict[str, Any]:
     return {name: entry.value for name, entry in table.items()}
 
 
-PARAMETERS = plain(VALUES)
+PARAMETERS = Parameters(plain(VALUES))

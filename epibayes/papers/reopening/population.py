@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from epibayes.agents import Population
+from epibayes.agents.checks import whole
 from epibayes.papers.reopening.parameters import PUBLISHED, READ, Value, plain
 
 AGENTS = Value(32_514, READ, "the paper says about 30,000")
@@ -27,6 +28,6 @@ SUMMARY = {
 
 def shenzhen(size: int = AGENTS.value, *, seed: int = 0) -> Population:
     """A population drawn from the summary. A larger one repeats the pair of communities."""
-    figures = plain(SUMMARY)
+    size, figures = whole("size", size, 1), plain(SUMMARY)
     figures["communities"] = figures["communities"] * max(1, round(size / AGENTS.value))
     return Population.synthesize(size, seed=seed, **figures)

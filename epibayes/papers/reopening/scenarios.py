@@ -1,8 +1,6 @@
-"""The paper's scenarios, the readings of its algorithm, and the authors' ensemble."""
+"""The paper's scenarios, and the readings of its algorithm."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 from epibayes.papers.reopening.parameters import ASSUMED, PUBLISHED, TUNED, Value, plain
 
@@ -44,29 +42,7 @@ READING_VALUES = {
 }
 READINGS = {name: plain(table) for name, table in READING_VALUES.items()}
 
-
-class Peak(NamedTuple):
-    """The mean height and day of a peak, each with its sd between runs where that is known."""
-
-    height: float
-    height_sd: float
-    day: float
-    day_sd: float | None
-
-
-# Read from the authors' 30 runs named "open_no_lockdown". Their testing level is unknown.
-AUTHORS_RUNS = 30
-AUTHORS_PEAKS = {
-    "exposed": Peak(6382, 710, 21.5, 2.5),
-    "asymptomatic": Peak(2795, 212, 26.9, None),
-    "mild": Peak(7780, 648, 26.7, 2.2),
-    "severe": Peak(428, 28, 32.1, 2.1),
-    "onsets": Peak(2091, 238, 22.4, 2.3),
-}
-AUTHORS_TOTALS = {"onsets": (31_267, 353), "severe": (10_688, 429)}  # over days: mean and sd
-AUTHORS_ONSETS = {10: 131, 30: 989, 50: 28}  # the mean on three days
-
-# Two ways to match those runs. Both were tuned on them, so agreement is no independent check.
+# Two ways to match the authors' 30 runs. Both were tuned on them, so agreement is no check.
 MATCH_VALUES = {
     "closures": {
         "lockdown_threshold": Value(500, TUNED),
