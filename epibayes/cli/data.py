@@ -26,7 +26,7 @@ _OPTIONS: dict[str, tuple[dict[str, Any], str]] = {
         "The series to keep. NAME=COLUMN renames, and NAME=A+B adds columns up.",
     ),
     "sheet": ({"metavar": "NAME"}, "The sheet of a workbook, by name or number."),
-    "header": ({"type": int, "metavar": "ROW"}, "The row that holds the column names."),
+    "header": ({"type": int, "metavar": "ROW"}, "The row of column names; 0 if there is none."),
     "encoding": ({"metavar": "NAME"}, "The text encoding, such as gbk or cp1252."),
     "separator": ({"metavar": "CHARACTER"}, "What separates cells: a character, tab or space."),
     "decimal": (_choice("point", "comma"), "The decimal mark."),
@@ -139,6 +139,7 @@ def data(file: str, table: dict[str, Any]) -> None:
     standard error.
     """
     from epibayes.tables import read_table
+    from epibayes.tables.cells import escaped
 
     frame = read_table(file, **table)
     for note in frame.attrs["notes"]:
@@ -147,10 +148,14 @@ def data(file: str, table: dict[str, Any]) -> None:
         times = frame.index.to_numpy().astype("datetime64[D]").astype(str)
     else:
         times = [_number(time) for time in frame.index]
-    printed = frame.set_axis(times).to_csv(
-        index_label=frame.index.name, float_format=_number, lineterminator="\n"
-    )
-    click.echo(printed.encode("utf-8", "replace"), nl=False)
+    printed = frame.set_axis(times).to_csv(header=False, float_format=_number, lineterminator="\n")
+    header = ",".join(_quoted(escaped(name)) for name in (frame.index.name, *frame.columns))
+    click.echo(f"{header}\n{printed}".encode("utf-8", "replace"), nl=False)
+
+
+def _quoted(name: str) -> str:
+    """A name in one cell, whichever separator the spreadsheet that opens it expects."""
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',;|"\t\r\n') else name
 
 
 def _number(value: float) -> str:

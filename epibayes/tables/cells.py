@@ -29,6 +29,17 @@ _TIME_WORDS = frozenset(
     "tag woche jahr fecha dia día semana data giorno дата 日期 时间 日 天 周 周次 月 月份 年 年份 "
     "時間 日付 날짜".split()
 )
+_COUNT_NAME = re.compile(
+    r"(new|daily|weekly|total|cum(ulative)?|n|no|num|number(of)?|reported|confirmed)*"
+    r"(cases?|deaths?|counts?|confirmed|admissions|hospitali[sz]ations|reports|cas|fälle|casos)"
+    r"(counts?)?|(新增|累计)?(本土)?(确诊|死亡|病例|无症状)(病例)?(人?数)?"
+)
+_IDENTIFIER = re.compile(
+    r"(.*[ _.])?(id|code|fips)|uid|lat|latitude|long?_?|longitude|unnamed: \d+|序号|编号"
+    r"|(epi|iso|mmwr)?[ _.]?(week|day)[ _.]?(no\.?|num|number)?"
+)
+#: A spreadsheet runs a cell of a CSV file that opens with one of these.
+_FORMULA = re.compile(r"'*[=+\-@]")
 
 
 def text(cell: Any) -> str:
@@ -80,6 +91,31 @@ def mentions_time(name: Any) -> bool:
         or any(word in _TIME_WORDS and word not in ("t", "data") for word in words)
         or any(word.endswith(("日期", "时间")) for word in words)
     )
+
+
+def names_start(name: Any) -> bool:
+    """Whether a name says that its dates open their periods, as "Week commencing" does."""
+    return bool(re.search("start|begin|commenc|^w/c|^week of$|开始|起始", folded(name)))
+
+
+def is_count_name(name: Any) -> bool:
+    """Whether a name plainly says that its column counts people, as "New cases" does."""
+    return bool(_COUNT_NAME.fullmatch(name_key(name)))
+
+
+def is_identifier(name: Any) -> bool:
+    """Whether a name says that the numbers in its column are labels, as "case_id" does."""
+    return bool(_IDENTIFIER.fullmatch(folded(name)))
+
+
+def escaped(name: str) -> str:
+    """A name that a spreadsheet shows as text, where it would have run it as a formula."""
+    return f"'{name}" if _FORMULA.match(text(name)) else name
+
+
+def unescaped(name: str) -> str:
+    """The name that `escaped` was given."""
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
 
 
 def per_cell(cells: np.ndarray, function: Callable[[Any], Any], dtype: Any = object) -> np.ndarray:

@@ -13,17 +13,22 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import folded, quoted, text
+from epibayes.tables.cells import folded, name_key, quoted, text
 from epibayes.tables.options import Options, say
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "january february march april may june july august september october november december",
 )
 _MONTHS = {
     spelling: number
-    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for language in _MONTH_NAMES
+    for number, name in enumerate(language.split(), 1)
     for spelling in (name, name[:3], name[:4])
+    if spelling != "jui"  # June or July.
 }
 _WEEKDAY = re.compile(
     r"\(?(\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|(星期|周)[一二三四五六日天])[.,)]*"
@@ -50,6 +55,7 @@ _FORMS = [
         ("yearless", r"(\d\d?) ?月 ?(\d\d?) ?[日号]?"),
     )
 ]
+_RANGE = re.compile(r" (?:to|-) | ?[–—~至] ?|(?<=-\d\d)/(?=\d{4}-)")
 _PAIR = re.compile(r"(\d\d?)[-/.](\d\d?)\.?", re.ASCII)
 
 
@@ -86,6 +92,8 @@ def spell(cell: Any, pairs: bool = False) -> Spelled | None:
     word = folded(cell)
     if not 3 <= len(word) <= 60:
         return None
+    if len(limits := _RANGE.split(word)) == 2 and spell(limits[0], pairs=True):
+        return spell(limits[1], pairs)  # A period is dated by its end.
     if not word.isdigit():
         word = _WEEKDAY.sub("", word).strip(" ,'")
         word = re.sub("[〇○零一二三四五六七八九十]+", _from_hanzi, _CLOCK.sub("", word))
@@ -105,7 +113,7 @@ def _from_hanzi(match: re.Match[str]) -> str:
 
 def _with_month_name(word: str) -> Spelled | None:
     tokens = re.findall(r"[0-9]+|[^\W0-9_]+", word)
-    tokens = [token for token in tokens if token not in ("st", "nd", "rd", "th", "of")]
+    tokens = [token for token in tokens if token not in ("st", "nd", "rd", "th", "of", "er", "de")]
     digits = [token for token in tokens if token.isascii() and token.isdigit()]
     months = [_MONTHS[token] for token in tokens if token in _MONTHS]
     if len(months) != 1 or len(digits) + 1 != len(tokens):
@@ -215,6 +223,9 @@ def read_dates(
     def those(kind: str) -> dict[int, Spelled]:
         return {i: date for i, date in spelled.items() if date.kind == kind}
 
+    if options.year is None and (form == "month" or name_key(name) == "month"):
+        for i, (_, (month, year)) in those("yearless").items():  # Jan-24
+            spelled[i] = Spelled("month", (_full_year(year), month))
     if unordered := those("unordered"):
         order = form if form in ("dmy", "mdy", "ymd") else _find_order(unordered, show)
         spelled |= {i: _ordered(date.parts, order) for i, date in unordered.items()}

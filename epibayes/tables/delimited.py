@@ -28,6 +28,7 @@ def split(content: str, separator: str | None) -> tuple[list[tuple[int, list[str
         .startswith(("<!doctype", "<html", "<?xml", '{"', "[{", "{\n"))
     ):
         raise EpibayesError("This is a web page, XML or JSON. Save the table as CSV or xlsx.")
+    check_size(content.count("\n"), "rows")
     if declared := re.match(r'"?sep=(.)"?\n', content, re.IGNORECASE):
         separator = separator or declared[1]
         content = content[declared.end() - 1 :]

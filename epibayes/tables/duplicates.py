@@ -6,9 +6,18 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import folded, is_total, listed, per_cell, quoted, several, text
+from epibayes.tables.cells import (
+    folded,
+    is_missing,
+    is_total,
+    listed,
+    per_cell,
+    quoted,
+    several,
+    text,
+)
 from epibayes.tables.layouts import Layout, Records
-from epibayes.tables.numbers import is_number
+from epibayes.tables.numbers import is_figure
 from epibayes.tables.options import Options, say
 
 
@@ -63,6 +72,7 @@ def _ambiguous(layout: Layout, records: Records, first: int, second: int) -> Epi
     cases = f"If each row is one case, give {say('line_list', True)}." if layout.long else ""
     if not differ:
         return EpibayesError(f"{opening}. Correct one, or {settle}. {cases}".strip())
+    differ.sort(key=lambda i: not all(map(text, table.cells[sharing, i])))
     name = table.names[differ[0]]
     example = next(filter(None, map(text, table.cells[sharing, differ[0]])))
     return EpibayesError(
@@ -76,7 +86,7 @@ def _ambiguous(layout: Layout, records: Records, first: int, second: int) -> Epi
 def _is_label(cells: np.ndarray, unselected: bool) -> bool:
     """Whether a column could sort rows into groups: words, or a few codes that keep recurring."""
     distinct = pd.unique(cells)
-    if unselected and not all(is_number(cell) or not text(cell) for cell in distinct):
+    if not all(is_figure(cell) or is_missing(cell) for cell in distinct):
         return True
     return len(distinct) <= min(len(cells) / 4, 20 if unselected else 4)
 

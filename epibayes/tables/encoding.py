@@ -29,6 +29,10 @@ _CODE_PAGES = ("cp1252", *_DATE_WORDS, "cp1250", "cp1253", "cp1254", "cp1255", "
 def decode(raw: bytes, options: Options, notes: list[str]) -> str:
     """The text of a file, by the encoding given, marked in the file or inferred with a note."""
     encoding = options.encoding or _evident(raw)
+    if encoding is None and _mostly_utf8(mended := raw.decode("utf-8", "replace")):
+        row = mended.count("\n", 0, mended.index("\ufffd")) + 1
+        notes.append(f"The file is UTF-8 but for stray bytes, shown as '\ufffd', from row {row}.")
+        raw, encoding = mended.encode(), "utf-8"
     if encoding is None:
         encoding = _code_page(raw, options)
         notes.append(
@@ -48,7 +52,11 @@ def decode(raw: bytes, options: Options, notes: list[str]) -> str:
             f"{say('encoding', 'gbk', 'cp1252', 'utf-16')}."
         ) from None
     if "\0" in content:
-        raise EpibayesError("This is not a text file. Save the table as CSV, xlsx or Parquet.")
+        row = content.count("\n", 0, content.index("\0")) + 1
+        raise EpibayesError(
+            f"Row {row} has a NUL byte, so this is not plain text. Save the table as CSV, xlsx "
+            f"or Parquet, or give {say('encoding')}."
+        )
     return content
 
 
@@ -60,6 +68,12 @@ def _evident(raw: bytes) -> str | None:
     if abs(even - odd) > len(raw[:4000]) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8" if _decodes(raw, "utf-8") else None
+
+
+def _mostly_utf8(mended: str) -> bool:
+    """Whether far more letters than faults came of reading a text as UTF-8."""
+    beyond_ascii = len(mended) - len(mended.encode("ascii", "ignore"))
+    return beyond_ascii > 4 * mended.count("\ufffd")
 
 
 def _code_page(raw: bytes, options: Options) -> str:

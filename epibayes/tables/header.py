@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import listed, mentions_time, name_key, several, text
+from epibayes.tables.cells import listed, mentions_time, name_key, several, text, unescaped
 from epibayes.tables.dates import is_date
 from epibayes.tables.limits import check_size
 from epibayes.tables.numbers import is_number
@@ -37,6 +37,8 @@ def find_table(
     check_size(width, "columns")
     check_size(width * len(rows), "cells")
 
+    if options.header == 0:
+        numbers, rows = [0, *numbers], [[f"column {i + 1}" for i in range(width)], *rows]
     if options.header is None:
         top = _find_header(rows, options)
     elif options.header in numbers:
@@ -89,8 +91,8 @@ def _find_header(rows: list[list[Any]], options: Options) -> int:
     best = max(ranks, key=ranks.__getitem__, default=None)
     if best is None or (not ranks[best][1] and any(data[:best])):
         raise EpibayesError(
-            "No row looks like a header. Put a row of column names above the data, "
-            f"or give its number with {say('header')}."
+            f"No row looks like a header. Give its number with {say('header')}, or "
+            f"{say('header', 0)} if the columns have no names."
         )
     # Without a word for time to go by, the names are those nearest to the data.
     while not ranks[best][4] and ranks.get(best + 1) == ranks[best] and not data[best + 1]:
@@ -102,7 +104,7 @@ def _names(rows: list[list[Any]], top: int, width: int) -> tuple[list[str], int,
     """The column names, and the first and last rows that they take up."""
 
     def padded(row: list[Any]) -> list[str]:
-        return [text(cell) for cell in row] + [""] * (width - len(row))
+        return [unescaped(text(cell)) for cell in row] + [""] * (width - len(row))
 
     def joined(groups: list[str], members: list[str]) -> list[str]:
         names, group = [], ""

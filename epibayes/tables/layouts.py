@@ -12,6 +12,7 @@ from epibayes.errors import EpibayesError
 from epibayes.tables.cells import (
     Names,
     folded,
+    is_identifier,
     is_missing,
     is_time_name,
     listed,
@@ -20,7 +21,8 @@ from epibayes.tables.cells import (
     quoted,
     text,
 )
-from epibayes.tables.numbers import NumberReader, is_number
+from epibayes.tables.limits import check_size
+from epibayes.tables.numbers import NumberReader, is_figure, is_number
 from epibayes.tables.options import Options, say
 from epibayes.tables.rows import filter_rows, timed_rows, without_totals
 from epibayes.tables.table import Table
@@ -179,10 +181,10 @@ def _numeric_columns(
     for column in others:
         name, cells = table.names[column], table.cells[:, column]
         given = ~per_cell(cells, is_missing, bool)
-        numeric = 2 * per_cell(cells, is_number, bool).sum() >= given.sum()
+        numeric = 2 * per_cell(cells, is_figure, bool).sum() >= given.sum()
         if numeric and not name and len(others) == 1:
             wanted["value"] = [column]
-        elif numeric and name and (tidy or not is_time_name(name)):
+        elif numeric and name and (tidy or not (is_time_name(name) or is_identifier(name))):
             wanted[name] = [table.header.find(name)]
         elif column >= table.index_levels:
             left_out.append(quoted(name) if name else f"unnamed column {column + 1}")
@@ -192,7 +194,7 @@ def _numeric_columns(
             f"{say('line_list', True)}; otherwise name the column with {say('columns')}."
         )
     if left_out:
-        notes.append(f"Left out columns that are not series of numbers: {listed(left_out)}.")
+        notes.append(f"Left out columns of words, codes or other times: {listed(left_out)}.")
     return wanted
 
 
@@ -244,7 +246,9 @@ def _split(table: Table, pool: Records, by: int | None, options: Options) -> lis
         return [pool]
 
     cells = table.cells[:, by]
-    codes, _ = pd.factorize(per_cell(cells, folded))
+    codes, distinct = pd.factorize(per_cell(cells, folded))
+    if not options.columns:
+        check_size(len(distinct), "columns", "The result")
     levels = [text(cells[row]) or "(blank)" for row in np.unique(codes, return_index=True)[1]]
     order = np.argsort(codes[pool.row], kind="stable")
     members = np.split(order, np.cumsum(np.bincount(codes[pool.row]))[:-1])

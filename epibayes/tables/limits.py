@@ -4,7 +4,13 @@ from __future__ import annotations
 
 from epibayes.errors import EpibayesError
 
-LIMITS = {"bytes": 250_000_000, "cells": 40_000_000, "columns": 20_000, "times": 1_000_000}
+LIMITS = {
+    "bytes": 250_000_000,
+    "cells": 40_000_000,
+    "rows": 5_000_000,
+    "columns": 20_000,
+    "times": 1_000_000,
+}
 
 
 def check_size(size: float, unit: str, what: str = "The table") -> None:

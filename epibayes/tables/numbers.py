@@ -7,6 +7,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ def is_number(cell: Any) -> bool:
     return not (math.isnan(to_number(cell)) and math.isnan(to_number(cell, "comma")))
 
 
+def is_figure(cell: Any) -> bool:
+    """Whether a cell is a number, or one that is censored or marked, such as "<5" or "12*"."""
+    return is_number(cell) or (isinstance(cell, str) and is_number(text(cell).strip("<>≤≥~*† ")))
+
+
 def shown_style(cells: Iterable[Any]) -> str | None:
     """The decimal mark that most of the cells which allow only one of them have."""
     votes = 0
@@ -84,6 +90,10 @@ class NumberReader:
         bad[bad] = [not is_missing(cell) for cell in distinct[bad]]
         return values[codes], bad[codes]
 
+    @cached_property
+    def _style_elsewhere(self) -> str | None:
+        return shown_style(pd.unique(self.cells[:: max(1, self.cells.size // 20_000)].ravel()))
+
     def _settle(self, cells: np.ndarray, place: Callable[[int], str], count: bool) -> str:
         """The decimal mark of a column whose every number can be read with either."""
         written = [(i, text(cell)) for i, cell in enumerate(cells) if isinstance(cell, str)]
@@ -96,17 +106,15 @@ class NumberReader:
         # Whole numbers in the hundreds beside "1,234" suggest counts that passed a thousand.
         passes_1000 = 50 <= bare < 1000
         usual = "comma" if self.separator == ";" else "point"
-        block = self.cells[:: max(1, self.cells.size // 20_000)].ravel()
 
         if len({"," in w for _, w in marked}) > 1:
             style = None
         elif as_decimal == "point" and self.separator != ";":
-            padded = any(w.endswith("0") for _, w in marked)
-            style = None if passes_1000 and padded else "point"
+            style = None if passes_1000 or count else "point"
         elif count or (as_group == usual and (passes_1000 or self.separator == ",")):
             style = as_group
         else:
-            style = shown_style(pd.unique(block))
+            style = self._style_elsewhere
         if style is None:
             raise EpibayesError(
                 f"{place(first)}: {quoted(example)} may be {to_number(example, as_group):.0f} or "

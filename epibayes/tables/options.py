@@ -118,9 +118,11 @@ def _checked(name: str, value: Any) -> Any:
             raise _wrong(name, value, "true or false")
         return value
     if name in ("header", "year"):
-        if isinstance(value, bool) or not isinstance(value, int) or not 1 <= value <= 9000:
-            raise _wrong(name, value, "a whole number from 1 to 9000")
-        return value
+        least = 0 if name == "header" else 1
+        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not whole or not least <= value <= 9000:
+            raise _wrong(name, value, f"a whole number from {least} to 9000")
+        return int(value)
     if name == "every":
         return _every(value)
     if name == "time_format" and "%" not in _text(name, value):

@@ -95,10 +95,11 @@ def _read(source: Any, options: Options) -> pd.DataFrame:
     counts = _chosen("counts", layout, options)
     builder = SeriesBuilder(layout, grid, window, options, notes)
     series, measured = {}, []
+    measured_before = set(map(name_key, settled.get("measured", ())))
     for records in layout.series:
         name = records.name
         count = None if options.counts is None else name in counts
-        if count is None and name_key(name) in map(name_key, settled.get("measured", ())):
+        if count is None and name_key(name) in measured_before:
             count = False
         values, count = builder.build(records, count, name in running)
         series[name] = values[window]

@@ -79,9 +79,11 @@ def timed_rows(
             reason = "with an unreadable time"
         else:
             fault = f"{quoted(written[row])} is not a valid time" if word else "the time is blank"
+            form = say("time_format", *(["mmwr"] if times.period == "week" else []))
+            other = form if word else f"{say('line_list', True)} if each row is one case"
             raise EpibayesError(
                 f"Row {table.rows[row]}, column '{times.name}': {fault}. Correct it, give "
-                f"{say('time_format')}, or leave such rows out with {say('unreadable', 'missing')}."
+                f"{other}, or leave such rows out with {say('unreadable', 'missing')}."
             )
         dropped.setdefault(reason, []).append(table.rows[row])
     for reason, rows in dropped.items():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import listed, per_cell, quoted, several, text
+from epibayes.tables.cells import is_count_name, listed, per_cell, quoted, several, text
 from epibayes.tables.duplicates import check_totals, find_parts, settle_duplicates
 from epibayes.tables.layouts import Layout, Records
 from epibayes.tables.numbers import is_number
@@ -35,9 +35,10 @@ class SeriesBuilder:
         if not options.line_list:
             keep = settle_duplicates(self.layout, records, part, options, self.notes)
             records, part, labelled = records.take(keep), part[keep], labelled[keep]
-        values, zeros = self._values(records, bool(count))
+        named = count is None and any(map(is_count_name, (records.name, *records.sources)))
+        values, zeros = self._values(records, count or named)
         if count is None:
-            count = self._looks_counted(values)
+            count = _looks_counted(values, named)
         if count:
             values = self._checked(records, values)
         check_totals(self.layout, records, values, options, self.notes)
@@ -73,7 +74,7 @@ class SeriesBuilder:
         size = len(self.grid.ends)
         total = np.bincount(self._slots(records), weights, size)
         if self.options.absent == "missing":
-            total[np.bincount(self.grid.position, minlength=size) == 0] = np.nan
+            total[~self.grid.present] = np.nan
         return total
 
     def _values(self, records: Records, count: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -100,11 +101,6 @@ class SeriesBuilder:
                 f"Blank cells are missing values. If they mean zero, give {say('blank', 'zero')}."
             )
         return values, blank & (self.options.blank == "zero")
-
-    def _looks_counted(self, values: np.ndarray) -> bool:
-        """Counts are whole numbers, but for the odd slip."""
-        given = values[~np.isnan(values) & (values != 0)]
-        return not len(given) or _fractional(given).mean() <= 0.25
 
     def _checked(self, records: Records, values: np.ndarray) -> np.ndarray:
         """Counts, with those that are negative or fractional settled as the options say."""
@@ -223,6 +219,12 @@ _DONE = {
 
 def _fractional(values: np.ndarray) -> np.ndarray:
     return np.abs(values - np.rint(values)) > 1e-9
+
+
+def _looks_counted(values: np.ndarray, named: bool) -> bool:
+    """Counts are whole numbers but for the odd slip, or for more under a name such as "cases"."""
+    fractional = _fractional(values[~np.isnan(values) & (values != 0)])
+    return bool(fractional.sum() <= len(fractional) * (0.7 if named else 0.25))
 
 
 def _keeps_rising(values: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.tables import delimited, encoding
 from epibayes.tables.cells import text
 from epibayes.tables.header import find_table
-from epibayes.tables.limits import LIMITS, check_size
+from epibayes.tables.limits import check_size
 from epibayes.tables.options import Options, say
 from epibayes.tables.table import Table
 
@@ -55,9 +55,9 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
     try:
         check_size(path.stat().st_size, "bytes", "The file")
         with path.open("rb") as file:
-            raw = file.read(LIMITS["bytes"] + 1)  # A pipe has no size beforehand.
+            raw = _read_within_limit(file)
         if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(LIMITS["bytes"] + 1)
+            raw = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(raw)))
     except EpibayesError:
         raise
     except FileNotFoundError:
@@ -69,8 +69,16 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
     except (OSError, EOFError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise EpibayesError(f"The file cannot be read: {reason}.") from None
-    check_size(len(raw), "bytes", "The file")
     return raw
+
+
+def _read_within_limit(file: io.BufferedIOBase) -> bytes:
+    """A pipe or a compressed file has no size beforehand."""
+    raw = io.BytesIO()
+    while piece := file.read(2**16):
+        raw.write(piece)
+        check_size(raw.tell(), "bytes", "The file")
+    return raw.getvalue()
 
 
 def _parquet(raw: bytes) -> pd.DataFrame:
@@ -78,8 +86,12 @@ def _parquet(raw: bytes) -> pd.DataFrame:
 
     try:
         file = parquet.ParquetFile(io.BytesIO(raw))
+        check_size(file.metadata.num_rows, "rows")
+        check_size(file.metadata.num_columns, "columns")
         check_size(file.metadata.num_rows * file.metadata.num_columns, "cells")
-        return file.read().to_pandas()
+        table = file.read()
+        table.validate(full=True)
+        return table.to_pandas()
     except (EpibayesError, MemoryError):
         raise
     except Exception as error:  # Damage surfaces in Arrow, in Thrift or in pandas' metadata.
@@ -88,6 +100,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
 
 def _from_frame(frame: pd.DataFrame) -> Table:
     check_size(frame.shape[1], "columns")
+    check_size(len(frame), "rows")
     check_size(frame.size, "cells")
     if frame.empty and not len(frame):
         raise EpibayesError("The table has no rows.")

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import listed, name_key, several
+from epibayes.tables.cells import listed, name_key, names_start, several
 from epibayes.tables.limits import check_size
 from epibayes.tables.options import Options, say
 from epibayes.tables.times import Times
@@ -25,6 +25,11 @@ class Grid:
     ends: np.ndarray
     position: np.ndarray
     regular: bool
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which intervals have a row in the table."""
+        return np.bincount(self.position, minlength=len(self.ends)) > 0
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,12 @@ def make_grid(times: Times, rows: np.ndarray | None, options: Options, notes: li
     step = _given_step(times, options)
     if step is None and options.every != "uneven":
         step = _infer_step(seen, place, times, options, notes)
+    if step and options.dated_by is None and _opens_periods(seen, step, times, options):
+        options = replace(options, dated_by="start")
+        notes.append(
+            f"The dates in '{times.name}' open each {step.noun(True)}, so each row is dated by "
+            f"its last day. To keep the dates, give {say('dated_by', 'end')}."
+        )
     from_start = options.dated_by == "start" and not times.period and not options.line_list
     if step is None:
         if from_start:
@@ -82,6 +93,14 @@ def make_grid(times: Times, rows: np.ndarray | None, options: Options, notes: li
         ends[slots] = seen
     _report(ends, slots, step, times, options, notes)
     return Grid(ends, slots[position], regular=True)
+
+
+def _opens_periods(seen: np.ndarray, step: _Step, times: Times, options: Options) -> bool:
+    """Whether the name of the time column says that its dates are the first days of periods."""
+    if not times.dated or times.period or options.line_list or step == _Step(1):
+        return False
+    firsts = step.monthly and bool(_ends_month(seen - 1).all())
+    return names_start(times.name) or (firsts and name_key(times.name) in _MONTHS)
 
 
 def _month(days: np.ndarray) -> np.ndarray:
@@ -204,8 +223,8 @@ def _report(
         and noun != "day"
         and not (options.dated_by or times.period or options.line_list)
     ):
-        firsts = step.monthly and _ends_month(ends - 1).all()
-        if firsts or re.search("start|begin|commenc", times.name.casefold()):
+        mondays = step.size == 7 and ends[0] % 7 == 4
+        if mondays or (step.monthly and _ends_month(ends - 1).all()):
             notes.append(
                 f"Each date is taken as the last day of its {noun}, but these look like first "
                 f"days. If they are, give {say('dated_by', 'start')}."

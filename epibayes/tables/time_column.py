@@ -10,11 +10,14 @@ import numpy as np
 
 from epibayes.errors import EpibayesError
 from epibayes.tables.cells import (
+    is_count_name,
+    is_identifier,
     is_missing,
     is_time_name,
     listed,
     mentions_time,
     name_key,
+    names_start,
     per_cell,
     quoted,
     text,
@@ -86,8 +89,14 @@ def find_time(table: Table, options: Options) -> list[int]:
         return [_only(table, timed)]
     if table.index_levels == 1 and _mostly(table, 0, _is_time):
         return [0]
-    if len(free) > 1 and free[0] == 0 and _counts_up(table):
+    free = [i for i in free if not (is_count_name(table.names[i]) or is_identifier(table.names[i]))]
+    eligible = [i for i in free if options.line_list or i == 0]
+    if coded := [i for i in eligible if _mostly(table, i, _is_coded_date)]:
+        return [_only(table, coded)]
+    if len(table.names) > 1 and 0 in free and not options.line_list and _counts_up(table):
         return [0]
+    if len(plain := [i for i in timed if is_time_name(table.names[i])]) == 1:
+        return plain  # Reading it will show the cell that is not understood.
     raise EpibayesError(
         f"No column looks like dates or times. Name it with {say('time')}. "
         f"The columns are {listed(map(quoted, table.names), 40)}."
@@ -151,6 +160,10 @@ def _only(table: Table, columns: list[int]) -> int:
     ]
     for test in tests:
         columns = list(filter(test, columns)) or columns
+    ending = [i for i in columns if re.search("end|结束", table.names[i], re.IGNORECASE)]
+    if len(columns) == 2 and len(ending) == 1:
+        (other,) = set(columns) - set(ending)
+        columns = ending if names_start(table.names[other]) else columns
     if len(columns) > 1:
         names = [table.names[i] for i in columns]
         raise EpibayesError(

@@ -91,6 +91,13 @@ def read_times(
             return Times(values[codes], False, None, name)
 
     days, period = read_dates(list(np.where(spelled, distinct, None)), name, where, options)
+    if period == "week" and form is None and not re.search("iso", name, re.IGNORECASE):
+        example = next(cell for cell, day in zip(distinct, spelled, strict=True) if day)
+        if not isinstance(example, pd.Period) and not re.search(r"\d-?w\d", folded(example)):
+            notes.append(
+                "Weeks are taken as ISO weeks, which end on Sunday. For weeks that end on "
+                f"Saturday, as in the United States, give {say('time_format', 'mmwr')}."
+            )
     serials = np.full(len(days), np.nan)
     serials[numeric] = np.floor(numbers.read(np.where(numeric, plain, None), where)[0][numeric])
     low, high = (1, 2_900_000) if form in _SERIAL_ZERO else SERIALS

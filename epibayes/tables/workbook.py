@@ -68,6 +68,7 @@ def _rows(page: Any, most: int | None = None) -> list[list[Any]]:
     for row in islice(page.iter_rows(values_only=True), most):
         size += len(row) + 1
         check_size(size, "cells")
+        check_size(len(rows), "rows")
         rows.append(list(row))
     return rows
 
