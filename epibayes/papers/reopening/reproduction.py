@@ -47,12 +47,13 @@ _MATCH_NOTES = {
 
 
 def reproduce() -> list[Row]:
-    """Rows of `name`, `published`, `computed`, `verdict` and `note`, in about 45 CPU seconds.
+    """Rows of `name`, `published`, `computed`, `verdict` and `note`, in under a CPU minute.
 
     First come the paper's claims under each reading of its algorithm, with 1 for holds and 0 for
     fails. Then come the figures of the authors' runs, with a tolerance of 15% or 3 days.
     """
-    population, rows = shenzhen(), []
+    population = shenzhen()
+    rows: list[Row] = []
     for reading in READINGS:
         runs = run_scenarios(seed=SEED, reading=reading, population=population, runs=CLAIM_RUNS)
         rows += _claims(reading, runs)
