@@ -225,7 +225,7 @@ def solver_source(equations: Equations, tableau: Tableau) -> str:
         symbol: f"layout[{2 * j}] + current * layout[{2 * j + 1}]"
         for j, symbol in enumerate(equations.parameters)
     }
-    slopes = {i: "0.0" for i in states}
+    slopes = dict.fromkeys(states, "0.0")
     pulls = []
     for j, (source, target) in enumerate(equations.moves):
         pull = f"g_r{j} = w * g_f{j}"
@@ -239,6 +239,7 @@ def solver_source(equations: Equations, tableau: Tableau) -> str:
         return [template.format(i=i) for i in over for template in templates]
 
     names = [symbol for symbol, _ in coefficients]
+    bounded = each("y{i}", over=equations.nonnegative)
     return fill(
         _MODULE,
         {
@@ -248,7 +249,7 @@ def solver_source(equations: Equations, tableau: Tableau) -> str:
             "width": n + len(flows),
             "size": " + ".join(each("abs(y{i})")),
             "everything": " + ".join(each("y{i}") + each("f{i}", over=flows)),
-            "lowest": f"min({', '.join(['0.0', '0.0', *each('y{i}', over=equations.nonnegative)])})",
+            "lowest": f"min({', '.join(['0.0', '0.0', *bounded])})",
             "start": each("y{i} = initial[{i}]"),
             "zero_coefficients": each("{i} = 0.0", over=[*slots, *(s for s, _ in setup)]),
             "zero_totals": each("f{i} = 0.0", over=flows),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -55,7 +56,7 @@ class Grid:
 
         Unless a parameter changes `smooth`ly, one point serves all steps between two breaks.
         """
-        if isinstance(steps, bool) or not isinstance(steps, int | float) or not steps > 0:
+        if isinstance(steps, bool) or not isinstance(steps, numbers.Real) or not steps > 0:
             raise EpibayesError(f"steps must be a positive number, such as 4, not {steps!r}.")
         inner = np.unique([time for time in breaks if 0 < time < times[-1]])
         knots = np.unique(np.concatenate([[0.0], times, inner]))

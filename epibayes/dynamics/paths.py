@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -48,13 +49,13 @@ def resolve(value: Any, points: Points, backend: Backend) -> Any:
         return value.evaluate(points, lambda inner: resolve(inner, points, backend), backend)
     if backend is NUMPY and any(map(is_symbolic, leaves(value))):
         raise EpibayesError("simulate() takes plain numbers. Use solve() for PyMC variables.")
-    try:
-        return backend.constant(value)
-    except (TypeError, ValueError):
-        raise EpibayesError(
-            f"{value!r} is not a number, a PyTensor expression or a schedule. Expressions written "
-            "as text belong in a Study."
-        ) from None
+    if not any(leaf is None for leaf in leaves(value)):  # NumPy would read None as NaN
+        with contextlib.suppress(TypeError, ValueError):
+            return backend.constant(value)
+    raise EpibayesError(
+        f"{value!r} is not a number, a PyTensor expression or a schedule. Expressions written "
+        "as text belong in a Study."
+    )
 
 
 def relative_error(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -118,8 +119,9 @@ class Setting:
         grid = Grid.build(self.clock, self.times, breaks, smooth, steps)
         initial = []
         for name in self.system.compartments:
-            initial.append(resolve(self.initial.get(name, 0), grid.points, backend))
-            if backend.shape(initial[-1]):
+            given = self.initial.get(name, 0)
+            initial.append(resolve(given, grid.points, backend))
+            if isinstance(given, Schedule) or backend.shape(initial[-1]):
                 raise EpibayesError(f"The initial value of {name} must be a single number.")
         values = [self.value(name, grid.points, backend) for name in self.system.parameters]
         return grid, initial, values

@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from epibayes import cache
+
+SCRIPT = '''
+from epibayes import cache
+module = cache.load("""
+import numba
+@numba.cfunc("float64(float64)", cache=True)
+def double(x):
+    return 2 * x
+""")
+print(module.double.ctypes(21), module.double.cache_hits, cache.directory())
+'''
+
+
+def start(folder):
+    environment = os.environ | {"EPIBAYES_CACHE": str(folder)}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    command = [sys.executable, "-c", SCRIPT]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    """How many times the process found machine code in the cache, and where the cache was."""
+    value, hits, folder = process.communicate(timeout=300)[0].split()
+    assert value == "42.0"
+    return int(hits), folder
+
+
+def test_processes_that_start_together_compile_once(tmp_path):
+    processes = [start(tmp_path) for _ in range(3)]
+    assert sorted(finish(process)[0] for process in processes) == [0, 1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", ["*.nbc", "*.nbi", "*.py"])
+def test_a_damaged_entry_is_built_again(tmp_path, pattern):
+    finish(start(tmp_path))
+    (damaged,) = tmp_path.rglob(pattern)
+    damaged.write_bytes(damaged.read_bytes()[:40])
+    finish(start(tmp_path))
+    assert finish(start(tmp_path))[0] == 1
+
+
+def test_a_cache_that_cannot_be_made_falls_back_to_a_temporary_one(tmp_path):
+    (tmp_path / "file").touch()
+    _, used = finish(start(tmp_path / "file" / "cache"))
+    assert not used.startswith(str(tmp_path))
+    assert not os.path.exists(used)
+
+
+@pytest.mark.skipif(os.geteuid() == 0, reason="root can write to any folder")
+def test_a_read_only_cache_falls_back_to_a_temporary_one(tmp_path):
+    tmp_path.chmod(0o555)
+    try:
+        assert finish(start(tmp_path))[1] != str(tmp_path)
+    finally:
+        tmp_path.chmod(0o755)
+
+
+def test_an_error_in_the_source_itself_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        cache.load("1 / 0")
