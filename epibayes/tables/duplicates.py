@@ -44,24 +44,22 @@ def settle_duplicates(
         return ~repeated
     if options.duplicates is None:
         second = int(repeated.argmax())
-        first = int(np.argmax((part == part[second]) & (time == time[second])))
-        raise _ambiguous(layout, records, first, second)
+        raise _ambiguous(layout, records.take((part == part[second]) & (time == time[second])))
     rows = np.unique(layout.table.rows[records.row[repeated]])
     done = "Added up" if options.duplicates == "sum" else "Left out"
     notes.append(f"{done} {several(len(rows), 'row')} with a repeated time: row {listed(rows)}.")
     return np.ones_like(repeated) if options.duplicates == "sum" else ~repeated
 
 
-def _ambiguous(layout: Layout, records: Records, first: int, second: int) -> EpibayesError:
-    table, times = layout.table, layout.times
-    a, b = records.row[first], records.row[second]
-    when = times.show(times.values[records.time[first]])
+def _ambiguous(layout: Layout, clashing: Records) -> EpibayesError:
+    table, times, sharing = layout.table, layout.times, clashing.row
+    a, b = sharing[:2]
+    when = times.show(times.values[clashing.time[0]])
     settle = f"give {say('duplicates', 'sum', 'first', 'last')}"
     if a == b:
         return EpibayesError(f"Two columns are headed {when}. Correct one, or {settle}.")
     opening = f"Rows {table.rows[a]} and {table.rows[b]} are both for {when}"
     columns = [*layout.labels, *(int(other.column[0]) for other in layout.series)]
-    sharing = records.row[times.values[records.time] == times.values[records.time[first]]]
     differ = [
         i
         for i in dict.fromkeys(columns)
@@ -97,7 +95,7 @@ def check_totals(
     """Refuse to add a total to its own parts, and point out a part that looks like one."""
     table = layout.table
     columns = [table.header.find(name) for name in options.sum_over]
-    for column in layout.labels if options.duplicates == "sum" else columns:
+    for column in columns + (layout.totalled if options.duplicates == "sum" else []):
         cells, name = table.cells[records.row, column], table.names[column]
         totals = per_cell(cells, is_total, bool)
         if totals.any() and not totals.all():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from epibayes.tables.cells import (
     is_identifier,
     is_missing,
     is_time_name,
+    is_total,
     listed,
     name_key,
     per_cell,
@@ -62,6 +64,11 @@ class Layout:
     labels: list[int]
     long: bool
     series: list[Records] = field(default_factory=list)
+
+    @cached_property
+    def totalled(self) -> list[int]:
+        """The label columns in which some row is called a total."""
+        return [i for i in self.labels if any(map(is_total, pd.unique(self.table.cells[:, i])))]
 
 
 def lay_out(table: Table, options: Options, notes: list[str]) -> Layout:

@@ -34,6 +34,8 @@ _PATTERNS = {style: _pattern(*marks) for style, marks in _MARKS.items()}
 def to_number(cell: Any, style: str = "point") -> float:
     """A cell's finite value with the decimal mark of `style`, or NaN."""
     if isinstance(cell, str):
+        if cell.isascii() and cell.isdigit() and len(cell) <= 60:
+            return float(cell)
         written = text(cell).replace("−", "-")
         if len(written) > 60 or not _PATTERNS[style].fullmatch(written):
             return math.nan

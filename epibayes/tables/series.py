@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ class SeriesBuilder:
         total = self._add_up(records, values, zeros, part, labelled, running)
         if running:
             return self._differences(records, total, count), count
-        if count and options.cumulative is None and _keeps_rising(total):
+        if count and options.cumulative is None and _keeps_rising(total, records.sources):
             self.notes.append(
                 f"'{records.name}' hardly ever falls. If it is a running total, give "
                 f"{say('cumulative', records.name)}."
@@ -227,7 +228,8 @@ def _looks_counted(values: np.ndarray, named: bool) -> bool:
     return bool(fractional.sum() <= len(fractional) * (0.7 if named else 0.25))
 
 
-def _keeps_rising(values: np.ndarray) -> bool:
+def _keeps_rising(values: np.ndarray, names: list[str]) -> bool:
+    enough = 1 if re.search("cum|累计", " ".join(names), re.IGNORECASE) else 10
     changes = np.diff(values[~np.isnan(values)])
     rises = (changes > 0).sum()
-    return bool(rises >= 10 and (changes < 0).sum() <= rises / 20)
+    return bool(rises >= enough and (changes < 0).sum() <= rises / 20)

@@ -169,7 +169,10 @@ def _infer_step(
     periodic = (monthly or step.size == 7) if times.dated else counted
     # Three equal long gaps in a row are a change in the pace of reporting, not a lapse.
     repeats = ~single[:-2] & (gaps[:-2] == gaps[1:-1]) & (gaps[1:-1] == gaps[2:])
-    if on_grid and (periodic or single.mean() >= (0.5 if times.dated else 0.7)):
+    dense = single.mean() >= 0.7
+    if times.dated:
+        dense = single.mean() >= 0.5 or multiples.mean() <= 2
+    if on_grid and (periodic or dense):
         if not repeats.any():
             return step
         if times.dated and not options.cumulative:

@@ -72,7 +72,7 @@ def read_times(
         distinct = np.array([iso(day)[:7] if day == day else "" for day in days], dtype=object)
         options = replace(options, time_format="month")
     elif form != "number":
-        distinct = _expand(distinct, name, where, options)
+        distinct = _expand(_dated_weeks(distinct, name, where, options), name, where, options)
 
     plain = np.array([counted(cell) for cell in distinct], dtype=object)
     numeric = np.array([is_number(cell) for cell in plain], dtype=bool)
@@ -99,7 +99,7 @@ def read_times(
                 f"Saturday, as in the United States, give {say('time_format', 'mmwr')}."
             )
     serials = np.full(len(days), np.nan)
-    serials[numeric] = np.floor(numbers.read(np.where(numeric, plain, None), where)[0][numeric])
+    serials[numeric] = np.floor(numbers.read(np.where(numeric, plain, ""), where)[0][numeric])
     low, high = (1, 2_900_000) if form in _SERIAL_ZERO else SERIALS
     if (usable := (serials >= low) & (serials < high)).any():
         days[usable] = serials[usable] + _SERIAL_ZERO.get(form or "", _SERIAL_ZERO["excel"])
@@ -120,6 +120,34 @@ def _by_pattern(cell: Any, pattern: str) -> float:
         return day_number(dt.datetime.strptime(text(cell), pattern))
     except (ValueError, re.error):
         return np.nan
+
+
+def _dated_weeks(
+    cells: np.ndarray, name: str, place: Callable[[int], str], options: Options
+) -> np.ndarray:
+    """Give bare week numbers their year. Without one, they may not pass New Year."""
+    if not re.search("week|wk|semaine|woche|周", name.casefold()):
+        return cells
+    weeks = np.array([to_number(counted(cell)) for cell in cells])
+    known = np.flatnonzero(~np.isnan(weeks))
+    if not len(known) or not np.isin(weeks[known], np.arange(1, 54)).all():
+        return cells
+    jumps = np.diff(weeks[known], prepend=weeks[known[0]])
+    years = np.cumsum((jumps <= -40).astype(int) - (jumps >= 40))
+    if options.year is None:
+        # Shuffled weeks jump about everywhere; a season jumps once.
+        if (np.abs(jumps) > 4).sum() == 1 and years.any() and len(known) > 2:
+            first = int(known[np.argmax(years != 0)])
+            raise EpibayesError(
+                f"{place(first)}: week {quoted(cells[first])} seems to be in another year than "
+                f"the week before it. Give the year of the earliest week with {say('year')}, or "
+                f"sort the weeks as plain numbers with {say('time_format', 'number')}."
+            )
+        return cells
+    spelled = cells.astype(object)
+    for i, year in zip(known, options.year + years - years.min(), strict=True):
+        spelled[i] = f"{year} week {weeks[i]:.0f}"
+    return spelled
 
 
 def _expand(

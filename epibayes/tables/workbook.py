@@ -64,7 +64,8 @@ def _choose(book: Any, sheet: str | None, notes: list[str]) -> str:
 
 def _rows(page: Any, most: int | None = None) -> list[list[Any]]:
     page.reset_dimensions()  # Many writers record a wrong extent.
-    rows, size = [], 0
+    rows: list[list[Any]] = []
+    size = 0
     for row in islice(page.iter_rows(values_only=True), most):
         size += len(row) + 1
         check_size(size, "cells")

@@ -54,6 +54,7 @@ AMBIGUOUS = [
     ("日期,确诊 / 12月31日,1 / 1月1日,2", "Row 2.*--year", {"year": 2021}, [1, 2]),
     ("epiweek,n / 2022-W01,1 / 2022-W02,2", "Row 2.*mmwr", {"time_format": "mmwr"}, [1, 2]),
     ("year,week,n / 2014,52,1 / 2014,53,2", "Row 3.*mmwr", {"time_format": "mmwr"}, [1, 2]),
+    ("week,n / 51,1 / 52,2 / 1,3 / 2,4", "Row 4.*--year", {"year": 2023}, [1, 2, 3, 4]),
     ("t,n / 202201,1 / 202202,2", "Row 2.*isoweek", {"time_format": "isoweek"}, [1, 2]),
     ("2024-01-01,3 / 2024-01-02,4", "--header 0", {"header": 0}, [3, 4]),
     (SLOWING, "Row 7.*--every uneven", {"every": "uneven"}, [1] * 8),
@@ -158,6 +159,22 @@ def test_absent_days_are_missing_unless_said_to_be_zero(read):
     np.testing.assert_array_equal(read(content, absent="zero")["n"], [1, NAN, 0, 3])
     np.testing.assert_array_equal(read(content, blank="zero")["n"], [1, 0, NAN, 3])
     assert "2024-01-03" in read(content).attrs["notes"][0]
+
+
+def test_days_with_many_short_gaps_are_still_days(read):
+    table = read("date,n / " + " / ".join(f"2024-01-{day:02},1" for day in (1, 2, 4, 7, 9, 10)))
+    assert list(table.index[table["n"].isna()].day) == [3, 5, 6, 8]
+
+
+def test_a_repeat_within_a_summed_part_is_a_duplicate(read):
+    with pytest.raises(EpibayesError, match=r"Rows 5 and 6.*--duplicates"):
+        read(AGES + " / 2024-01-02,65+,6", sum_over="age")
+
+
+def test_a_running_total_is_pointed_out_and_never_assumed(read):
+    table = read(daily(1, 2, 5, name="Cumulative cases"))
+    assert table["Cumulative cases"].tolist() == [1, 2, 5]
+    assert "--cumulative" in table.attrs["notes"][0]
 
 
 def test_uneven_times_stay_as_they_are(read):
