@@ -64,21 +64,22 @@ class Kernel:
         A draw whose solve fails is NaN from the first time at which that shows.
         """
         draws = max(value.shape[-1] for value in (*initial, *parameters))
-
-        def by_draw(values: Sequence[Any]) -> np.ndarray:
-            columns = [np.broadcast_to(value, (len(value), draws)) for value in values]
-            return np.ascontiguousarray(np.concatenate([*columns, np.empty((0, draws))]).T)
-
         out = np.empty((draws, len(grid.ends), self.states + self.flows))
         layout = layout_of([len(value) for value in parameters])
-        arguments = (by_draw(initial), by_draw(parameters), layout, grid.nodes, grid.widths)
-        self.calls.batch(*arguments, grid.ends, out)
+        inputs = by_draw(initial, draws), by_draw(parameters, draws)
+        self.calls.batch(*inputs, layout, grid.nodes, grid.widths, grid.ends, out)
         return out.transpose(2, 1, 0)
 
     @property
     def calls(self) -> Any:
         """The module of Numba functions on arrays: `solve`, `pull` and `batch`."""
         return _link(self)
+
+
+def by_draw(values: Sequence[Any], draws: int) -> np.ndarray:
+    """NumPy-backend values as a table with one flat row for each draw."""
+    columns = [np.broadcast_to(value, (len(value), draws)) for value in values]
+    return np.ascontiguousarray(np.concatenate([*columns, np.empty((0, draws))]).T)
 
 
 def layout_of(lengths: Sequence[int]) -> np.ndarray:

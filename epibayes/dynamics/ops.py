@@ -89,15 +89,19 @@ def _pull_in_numba(op: Pull, node: Apply | None = None, **kwargs: Any) -> tuple[
 
 def solve(kernel: Kernel, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> Any:
     """The path, (time, states then flows). A parameter is a scalar, or has a value a point."""
+    values, layout = flattened(parameters, len(grid.points.time))
+    return Solve(kernel)(pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends)[0]
+
+
+def flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:
+    """The parameters as the one vector that a kernel takes, and its layout."""
     scalars = [j for j, value in enumerate(parameters) if value.ndim == 0]
     series = [j for j, value in enumerate(parameters) if value.ndim > 0]
-    points = len(grid.points.time)
     pieces = [pt.stack([parameters[j] for j in scalars]) if scalars else pt.zeros(0, "float64")]
     pieces += [_stretched(parameters[j], points) for j in series]
     layout = layout_of([1] * len(scalars) + [points] * len(series)).reshape(-1, 2)
     layout = layout[np.argsort(scalars + series).astype(int)].ravel()
-    values = pt.concatenate(pieces) if series else pieces[0]
-    return Solve(kernel)(pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends)[0]
+    return pt.concatenate(pieces) if series else pieces[0], layout
 
 
 def _stretched(series: Any, points: int) -> Any:

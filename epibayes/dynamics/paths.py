@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import numbers
+import operator
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,13 +14,18 @@ import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.backends import NUMPY, Backend, is_symbolic, tensors
+from epibayes.dynamics.chain import seeds_of
 from epibayes.dynamics.clock import Clock, index_of, plain
 from epibayes.dynamics.grid import MAX_STEPS, Grid, Points
 from epibayes.dynamics.schedules import Schedule, Stages
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
 
 if TYPE_CHECKING:
+    from epibayes.dynamics.kernel import Kernel
     from epibayes.dynamics.system import System
+
+MAX_CELLS = 200_000_000
+_UNMIXED = {"mix": operator.mul}
 
 
 def check_inputs(system: System, state: Iterable[str], parameters: Iterable[str]) -> None:
@@ -81,6 +88,7 @@ class Setting:
         start: Any,
         changes_at: str,
     ) -> None:
+        initial, parameters = system.spread(initial), system.spread(parameters)
         check_inputs(system, initial, parameters)
         self.system, self.initial = system, initial
         self.index = index_of(times)
@@ -126,54 +134,116 @@ class Setting:
         values = [self.value(name, grid.points, backend) for name in self.system.parameters]
         return grid, initial, values
 
-    def table(self, steps: float | None) -> pd.DataFrame:
-        """The solution as a table. Without `steps`, as accurate as halving the step can tell."""
-        used = max(2, 2 * len(self.times) / max(self.times[-1], 1e-9)) if steps is None else steps
-        path = self.system.kernel.solve(*self.inputs(used, NUMPY))
-        while steps is None:
-            used *= 2
-            if used * self.times[-1] + len(self.times) > MAX_STEPS:
-                if np.isnan(path).any():
-                    break
-                raise EpibayesError(
-                    f"The solution still changes at {used / 2:g} steps per unit of time: the "
-                    "system is stiff or a rate jumps. Slow its fastest rate, or set `steps`."
-                )
-            coarse, path = path, self.system.kernel.solve(*self.inputs(used, NUMPY))
+    def column(self, name: str, columns: Mapping[str, Any], backend: Backend) -> Any:
+        """A compartment, flow total, term or parameter at the times, given the path's `columns`."""
+        if name in columns:
+            return columns[name]
+        if name in self.system.where:
+            lookup = functools.partial(self.column, columns=columns, backend=backend)
+            return self.system.where[name].evaluate(lookup, backend.functions | _UNMIXED)
+        if name != "t" and name not in self.parameters:
+            raise EpibayesError(f"Give a value for the parameter {name}.")
+        return self.value(name, Points.before(self.clock, self.times), backend)
+
+    def _refined(self) -> tuple[Grid, np.ndarray]:
+        """The ODE's solution, as accurate as halving the step can tell."""
+        steps = max(2, 2 * len(self.times) / max(self.times[-1], 1e-9))
+        inputs = self.inputs(steps, NUMPY)
+        path = self.system.kernel.solve(*inputs)
+        while 2 * steps * self.times[-1] + len(self.times) <= MAX_STEPS:
+            steps *= 2
+            inputs = self.inputs(steps, NUMPY)
+            coarse, path = path, self.system.kernel.solve(*inputs)
             if relative_error(coarse, path)[0] < 1e-6:
-                break
+                return inputs[0], path
         if np.isnan(path).any():
-            when = self.index[np.isnan(path[0, :, 0]).argmax()]
+            return inputs[0], path
+        raise EpibayesError(
+            f"The solution still changes at {steps:g} steps per unit of time: the system is "
+            "stiff or a rate jumps. Slow its fastest rate, or set `steps`."
+        )
+
+    def _run(
+        self, steps: float | None, process: str, draws: int, seed: Any
+    ) -> tuple[Grid, np.ndarray]:
+        if process == "ode" and steps is None:
+            return self._refined()
+        inputs = self.inputs(1 if steps is None else steps, NUMPY)
+        if process == "chain":
+            return inputs[0], self.system.chain.simulate(*inputs, seeds_of(seed, draws))
+        return inputs[0], _kernel(self.system, process).solve(*inputs)
+
+    def table(
+        self, steps: float | None, process: str = "ode", draws: int | None = None, seed: Any = None
+    ) -> pd.DataFrame:
+        """See `System.simulate`."""
+        system = self.system
+        if process != "chain" and (draws is not None or seed is not None):
+            raise EpibayesError('Only a chain has draws and a seed. Add process="chain".')
+        count = 1 if draws is None else check_count(draws, "draws")
+        if count * len(self.times) * (len(system.compartments) + len(system.flows)) > MAX_CELLS:
+            raise EpibayesError(f"The table would have over {MAX_CELLS:,} cells. Use fewer draws.")
+        grid, path = self._run(steps, process, count, seed)
+        if np.isnan(path).any():
+            when = plain(self.index[np.isnan(path[0]).any(axis=1).argmax()])
+            cause = "a compartment became negative or infinite"
+            if process == "chain":
+                cause = "a rate or an initial value was negative, or a probability above 1"
             raise EpibayesError(
-                f"The solve failed by {plain(when)}: a compartment became negative or infinite. "
-                "Check the rates and the initial state, or use more steps."
+                f"The solve failed by {when}: {cause}. Check the rates and the initial state, or "
+                "use more steps."
             )
-        columns = [*self.system.compartments, *self.system.flows]
-        return pd.DataFrame(path[:, :, 0].T, index=self.index, columns=columns)
+        columns = dict(zip([*system.compartments, *system.flows], path, strict=True))
+        known = {"t", *columns, *self.parameters}
+        for name in system.terms_in_order():
+            if known.issuperset(system.inputs(system.where[name])):
+                with np.errstate(all="ignore"):
+                    columns[name] = self.column(name, columns, NUMPY)
+        index = self.index
+        if draws is not None:
+            index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="draw"), index])
+        flat = {k: np.broadcast_to(v, path.shape[1:]).T.ravel() for k, v in columns.items()}
+        table = pd.DataFrame(flat, index=index)
+        table.attrs |= {"process": process, "step": float(grid.widths.max(initial=0))}
+        return table
+
+
+def check_count(value: Any, name: str) -> int:
+    """Refuse all but a whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise EpibayesError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    return int(value)
+
+
+def _kernel(system: System, process: str) -> Kernel:
+    if process == "chain":
+        raise EpibayesError(
+            "A chain is random, so it has no single solution. Use simulate() for its paths, "
+            'ParticleFilter for its likelihood, or process="map" for its expected flows.'
+        )
+    if process not in ("ode", "map"):
+        hint = nearest(process, ["ode", "map", "chain"])
+        raise EpibayesError(f"There is no process '{process}'. {hint}")
+    return system.kernel if process == "ode" else system.map_kernel
 
 
 class Path(Mapping[str, Any]):
     """A solution in PyTensor: each compartment, flow total and `where` term, by name."""
 
-    def __init__(self, setting: Setting, steps: float) -> None:
+    def __init__(self, setting: Setting, steps: float | None, process: str = "ode") -> None:
         from epibayes.dynamics import ops
 
-        self._setting, self._steps = setting, steps
-        self._columns = [*setting.system.compartments, *setting.system.flows]
-        self._matrix = ops.solve(setting.system.kernel, *setting.inputs(steps, tensors()))
+        self._setting, self._process = setting, process
+        self._steps = (8 if process == "ode" else 1) if steps is None else steps
+        kernel = _kernel(setting.system, process)
+        self._matrix = ops.solve(kernel, *setting.inputs(self._steps, tensors()))
+        names = [*setting.system.compartments, *setting.system.flows]
+        self._columns = {name: self._matrix[:, k] for k, name in enumerate(names)}
 
     def __getitem__(self, name: str) -> Any:
-        setting = self._setting
-        if name in self._columns:
-            return self._matrix[:, self._columns.index(name)]
-        if name not in setting.system.where:
+        if name not in self._columns and name not in self._setting.system.where:
             raise _UnknownColumn(f"The path has no '{name}'. {nearest(name, self)}")
-        points = Points.before(setting.clock, setting.times)
-        parameter = functools.partial(setting.value, points=points, backend=tensors())
-        return setting.system.where[name].evaluate(
-            lambda inner: self[inner] if inner in list(self) else parameter(inner),
-            tensors().functions,
-        )
+        return self._setting.column(name, self._columns, tensors())
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._columns, *self._setting.system.where])
@@ -197,6 +267,8 @@ class Path(Mapping[str, Any]):
         import pytensor
         from pytensor.graph.traversal import ancestors
 
+        if self._process != "ode":
+            raise EpibayesError("The step of a map is part of the model, so it needs no check.")
         posterior = idata.posterior
         outputs = [self._matrix, Path(self._setting, 2 * self._steps)._matrix]
         inputs = [v for v in ancestors(outputs) if v.owner and v.name in posterior.data_vars]

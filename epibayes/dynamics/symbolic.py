@@ -111,6 +111,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": lambda a, b, *rest: functools.reduce(maximum, (b, *rest), a),
     "min": lambda a, b, *rest: functools.reduce(minimum, (b, *rest), a),
     "where": lambda condition, a, b: where(condition, a, b),
+    "mix": lambda matrix, x: matrix * x,  # until the system has strata, it is its own one
     "number": _number,
     "**": _power,
     ">": lambda a, b: positive(a - b),

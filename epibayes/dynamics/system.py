@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import sympy
 
-from epibayes.dynamics import symbolic
-from epibayes.dynamics.codegen import RK4, Equations
+from epibayes.dynamics import expansion, printing, symbolic
+from epibayes.dynamics.chain import Chain
+from epibayes.dynamics.codegen import EULER, RK4, Equations
 from epibayes.dynamics.expressions import Expression, check_name, parse
 from epibayes.dynamics.kernel import Kernel
 from epibayes.dynamics.next_generation import NextGeneration
+from epibayes.dynamics.noise import check_noise, expected
 from epibayes.dynamics.paths import Path, Setting
 from epibayes.errors import EpibayesError, nearest
 
@@ -75,6 +77,11 @@ class System:
         infected one.
     signed
         Compartments that may be negative. For any other, a negative value is a failed solve.
+    noise
+        How a flow is drawn in the chain, such as ``{"infection": "poisson"}``: "hazard" (the
+        default for an exit), "poisson" (for an inflow), "probability" or "none".
+    parts
+        Filled in by `stratify` and `erlang`: the names that a value is shared out to.
     """
 
     def __init__(
@@ -86,6 +93,8 @@ class System:
         where: Mapping[str, str] | None = None,
         new_infections: Sequence[str] = (),
         signed: Sequence[str] = (),
+        noise: Mapping[str, str] | None = None,
+        parts: Mapping[str, Any] | None = None,
         **named: str,
     ) -> None:
         declared = {**(flows or {}), **named}
@@ -106,8 +115,12 @@ class System:
         self.infected = _among(infected, self.compartments, "infected", "compartment")
         self.signed = _among(signed, self.compartments, "signed", "compartment")
         self.new_infections = _among(new_infections, self.flows, "new_infections", "flow")
+        self.noise = check_noise(noise or {}, self.flows)
+        if not isinstance(parts, Mapping | None):
+            raise EpibayesError("To call a flow 'parts', pass the flows as a dictionary.")
+        self.parts = dict(parts or {})
         self._check_names()
-        used = (name for flow in self.flows.values() for name in self._inputs(flow.rate))
+        used = (name for flow in self.flows.values() for name in self.inputs(flow.rate))
         self.parameters = tuple(dict.fromkeys(n for n in used if n not in self.compartments))
         self.equations = self._numbered()
 
@@ -115,16 +128,20 @@ class System:
         everything = [*self.compartments, *self.flows, *self.where]
         for name in {name for name in everything if everything.count(name) > 1}:
             raise EpibayesError(f"'{name}' names two things in the system. Rename one of them.")
-        for expression in (*(flow.rate for flow in self.flows.values()), *self.where.values()):
-            for name in self.flows.keys() & expression.names:
+        self.terms_in_order()
+        for flow in self.flows.values():
+            for name in self.flows.keys() & self.inputs(flow.rate):
                 raise EpibayesError(
-                    f"'{name}' is a flow, so \"{expression}\" cannot use it as a parameter. "
+                    f"'{name}' is a flow, so \"{flow.rate}\" cannot use it as a parameter. "
                     "Rename the flow, or name the shared rate under `where`."
                 )
-        dependency_order({name: term.names for name, term in self.where.items()})
 
-    def _inputs(self, expression: Expression) -> list[str]:
-        """The compartments and parameters that an expression rests on, through `where`."""
+    def terms_in_order(self) -> list[str]:
+        """The names under `where`, each after those it uses."""
+        return dependency_order({name: term.names for name, term in self.where.items()})
+
+    def inputs(self, expression: Expression) -> list[str]:
+        """The compartments, flows and parameters that an expression rests on, through `where`."""
         found = dict.fromkeys(expression.names)
         pending = list(found)
         for name in pending:
@@ -160,6 +177,16 @@ class System:
         return Kernel.of(self.equations, RK4)
 
     @functools.cached_property
+    def map_kernel(self) -> Kernel:
+        """The compiled map that moves each flow's expected count in each step of the chain."""
+        return Kernel.of(expected(self), EULER)
+
+    @functools.cached_property
+    def chain(self) -> Chain:
+        """The compiled simulator of the chain."""
+        return Chain.of(self)
+
+    @functools.cached_property
     def next_generation(self) -> NextGeneration:
         """The next-generation matrix."""
         return NextGeneration(self)
@@ -171,10 +198,11 @@ class System:
         parameters: Mapping[str, Any],
         *,
         start: Any = None,
-        steps: float = 8,
+        steps: float | None = None,
         changes_at: str = "end",
+        process: str = "ode",
     ) -> Path:
-        """Solve the ODE inside a PyMC model, with exact gradients.
+        """Solve the system inside a PyMC model, with exact gradients.
 
         ``path["I"]`` is a compartment at each time, and ``path["infection"]`` a flow's total since
         the time before. A solve that fails is -inf throughout.
@@ -191,11 +219,14 @@ class System:
         start
             When `initial` holds; by default one interval before the first time.
         steps
-            Runge-Kutta steps per day or unit of time. `Path.check_steps` tests the choice.
+            Steps per day or unit of time: 8 for the ODE, where `Path.check_steps` tests the
+            choice, and 1 otherwise.
         changes_at
             Whether a schedule's dates mean the "end" or the "start" of that day.
+        process
+            "ode", or "map" for the chain's expected flows, step by step.
         """
-        return Path(Setting(self, times, initial, parameters, start, changes_at), steps)
+        return Path(Setting(self, times, initial, parameters, start, changes_at), steps, process)
 
     def simulate(
         self,
@@ -206,12 +237,63 @@ class System:
         start: Any = None,
         steps: float | None = None,
         changes_at: str = "end",
+        process: str = "ode",
+        draws: int | None = None,
+        seed: Any = None,
     ) -> pd.DataFrame:
-        """Like `solve`, for plain numbers: a table of compartments and flow totals.
+        """Like `solve`, for plain numbers: a table of compartments, flow totals and terms.
 
-        By default the steps are halved until the result holds to about seven digits.
+        By default an ODE's steps are halved until the result holds to about seven digits.
+        `process` may also be "chain": one random path, or `draws` of them under an outer index.
+        The table's `attrs` record the process and the width of its longest step.
         """
-        return Setting(self, times, initial, parameters, start, changes_at).table(steps)
+        setting = Setting(self, times, initial, parameters, start, changes_at)
+        return setting.table(steps, process, draws, seed)
+
+    def stratify(
+        self,
+        strata: Sequence[Any],
+        *,
+        vary: Sequence[str] = (),
+        mixing: Mapping[str, Any] | None = None,
+    ) -> System:
+        """The system repeated over patches or groups: S becomes S_young, S_old and their sum.
+
+        In stratum i, a rate's ``mix(C, x)`` is the sum over j of C[i, j] times x in stratum j.
+
+        Parameters
+        ----------
+        vary
+            The parameters that have a value for each stratum. The others are shared.
+        mixing
+            Matrices of numbers or expressions to write into the rates, or None for one that stays
+            a parameter. By default every matrix stays a parameter. If `mixing` is given, those
+            that it leaves out wait for a further call.
+        """
+        vary = _among(vary, [p for p in self.parameters if p != "t"], "vary", "parameter")
+        return System.from_dict(expansion.stratified(self, strata, vary, mixing))
+
+    def erlang(self, stages: Mapping[str, int], *, competing: Sequence[str] = ()) -> System:
+        """The system with Erlang stays of unchanged mean, as in ``erlang({"E": 3})``.
+
+        E becomes E_1, E_2, E_3 and their sum. Its exits leave the last stage, in unchanged
+        proportions, except the `competing` flows, such as death, which leave every stage.
+        """
+        if not isinstance(stages, Mapping):
+            raise EpibayesError('erlang() takes the stages by compartment, such as {"E": 3}.')
+        competing = _among(competing, self.flows, "competing", "flow")
+        system = self
+        for name in _among(stages, self.compartments, "erlang()", "compartment"):
+            system = System.from_dict(expansion.staged(system, name, stages[name], competing))
+        return system
+
+    def spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Parameters or an initial state under the flat names of strata and stages.
+
+        A vector, a matrix or a mapping by label is shared out over strata, and a compartment with
+        stages starts in its first. A parameter written as text keeps its name and is indexed.
+        """
+        return expansion.spread(self, values)
 
     def reproduction_number(
         self, parameters: Mapping[str, Any], state: Mapping[str, Any] | None = None
@@ -222,41 +304,14 @@ class System:
         they are vectors. The result is a PyTensor variable if any input is, and otherwise NumPy.
         `state` gives the uninfected compartments; by default everyone is susceptible.
         """
-        return self.next_generation.by_stage(parameters, state)
-
-    def _derivatives(self) -> dict[str, list[tuple[str, str]]]:
-        terms: dict[str, list[tuple[str, str]]] = {name: [] for name in self.compartments}
-        for name, flow in self.flows.items():
-            for side, sign in ((flow.target, "+"), (flow.source, "-")):
-                if side:
-                    terms[side].append((sign, name))
-        return terms
+        return self.next_generation.by_stage(self.spread(parameters), state and self.spread(state))
 
     def __repr__(self) -> str:
-        width = max(map(len, [*self.flows, *self.where]))
-        rows = ["Flows", *(f"  {name:{width}}  {flow}" for name, flow in self.flows.items())]
-        if self.where:
-            rows += ["where", *(f"  {name:{width}}  {term}" for name, term in self.where.items())]
-        rows.append("Equations")
-        for name, terms in self._derivatives().items():
-            total = " ".join(f"{sign} {flow}" for sign, flow in terms).removeprefix("+ ")
-            rows.append(f"  d{name}/dt = {total}")
-        return "\n".join(rows)
+        return printing.text(self)
 
     def latex(self) -> str:
         """The differential equations, as a LaTeX `aligned` environment."""
-
-        def typeset(expression: Expression, bracket: bool = False) -> str:
-            form = symbolic.to_sympy(expression, sympy.Symbol)
-            text = sympy.latex(form)
-            return rf"\left({text}\right)" if bracket and (form.is_Add or text[0] == "-") else text
-
-        rows = []
-        for name, terms in self._derivatives().items():
-            total = " ".join(f"{s} {typeset(self.flows[flow].rate, True)}" for s, flow in terms)
-            rows.append(rf"\frac{{d{typeset(parse(name))}}}{{dt}} &= {total.removeprefix('+ ')}")
-        rows += [f"{typeset(parse(name))} &= {typeset(term)}" for name, term in self.where.items()]
-        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+        return printing.latex(self)
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
@@ -269,6 +324,8 @@ class System:
             "infected": list(self.infected),
             "new_infections": list(self.new_infections),
             "signed": list(self.signed),
+            "noise": dict(self.noise),
+            "parts": dict(self.parts),
         }
 
     @classmethod

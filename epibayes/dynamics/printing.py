@@ -1,0 +1,53 @@
+"""A system's equations, as text and as LaTeX."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import sympy
+
+from epibayes.dynamics import symbolic
+from epibayes.dynamics.expressions import Expression, parse
+
+if TYPE_CHECKING:
+    from epibayes.dynamics.system import System
+
+
+def _derivatives(system: System) -> dict[str, list[tuple[str, str]]]:
+    terms: dict[str, list[tuple[str, str]]] = {name: [] for name in system.compartments}
+    for name, flow in system.flows.items():
+        for side, sign in ((flow.target, "+"), (flow.source, "-")):
+            if side:
+                terms[side].append((sign, name))
+    return terms
+
+
+def text(system: System) -> str:
+    """The flows, terms and equations, for a terminal."""
+    width = max(map(len, [*system.flows, *system.where]))
+    rows = ["Flows", *(f"  {name:{width}}  {flow}" for name, flow in system.flows.items())]
+    if system.where:
+        rows += ["where", *(f"  {name:{width}}  {term}" for name, term in system.where.items())]
+    if system.noise:
+        rows += ["Noise", *(f"  {name:{width}}  {kind}" for name, kind in system.noise.items())]
+    rows.append("Equations")
+    for name, terms in _derivatives(system).items():
+        total = " ".join(f"{sign} {flow}" for sign, flow in terms).removeprefix("+ ")
+        rows.append(f"  d{name}/dt = {total}")
+    return "\n".join(rows)
+
+
+def latex(system: System) -> str:
+    """The differential equations, as a LaTeX `aligned` environment."""
+
+    def typeset(expression: Expression, bracket: bool = False) -> str:
+        form = symbolic.to_sympy(expression, sympy.Symbol)
+        shown = sympy.latex(form)
+        return rf"\left({shown}\right)" if bracket and (form.is_Add or shown[0] == "-") else shown
+
+    rows = []
+    for name, terms in _derivatives(system).items():
+        total = " ".join(f"{s} {typeset(system.flows[flow].rate, True)}" for s, flow in terms)
+        rows.append(rf"\frac{{d{typeset(parse(name))}}}{{dt}} &= {total.removeprefix('+ ')}")
+    rows += [f"{typeset(parse(name))} &= {typeset(term)}" for name, term in system.where.items()]
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
