@@ -1,0 +1,65 @@
+"""Bayesian inference for compartmental epidemic models. Each name is imported on first use."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epibayes import papers as papers
+    from epibayes.dynamics.schedules import Linear as linear  # noqa: F401
+    from epibayes.dynamics.schedules import Logistic as logistic  # noqa: F401
+    from epibayes.dynamics.schedules import Pchip as pchip  # noqa: F401
+    from epibayes.dynamics.schedules import Stages as stages  # noqa: F401
+    from epibayes.dynamics.schedules import Tanh as tanh  # noqa: F401
+    from epibayes.dynamics.system import System as System
+    from epibayes.errors import EpibayesError as EpibayesError
+    from epibayes.errors import EpibayesWarning as EpibayesWarning
+    from epibayes.inference.observations import Observation as Observation
+    from epibayes.inference.priors import Prior as Prior
+    from epibayes.inference.published import Published as Published
+    from epibayes.inference.scenarios import Scenario as Scenario
+    from epibayes.tables import read_table as read_table
+    from epibayes.workflow.fit import Fit as Fit
+    from epibayes.workflow.fit import load as load
+    from epibayes.workflow.study import Study as Study
+
+_PUBLIC = {
+    "EpibayesError": "errors:EpibayesError",
+    "EpibayesWarning": "errors:EpibayesWarning",
+    "Fit": "workflow.fit:Fit",
+    "Observation": "inference.observations:Observation",
+    "Prior": "inference.priors:Prior",
+    "Published": "inference.published:Published",
+    "Scenario": "inference.scenarios:Scenario",
+    "Study": "workflow.study:Study",
+    "System": "dynamics.system:System",
+    "compare_fits": "workflow.checks:compare_fits",
+    "estimate_rt": "analysis.renewal:estimate_rt",
+    "linear": "dynamics.schedules:Linear",
+    "load": "workflow.fit:load",
+    "logistic": "dynamics.schedules:Logistic",
+    "papers": "papers:",
+    "pchip": "dynamics.schedules:Pchip",
+    "plot": "report.plot:",
+    "random_walk": "inference.walks:RandomWalk",
+    "read_model": "workflow.model_files:read_model",
+    "read_table": "tables:read_table",
+    "stages": "dynamics.schedules:Stages",
+    "tanh": "dynamics.schedules:Tanh",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    path, _, attribute = _PUBLIC[name].partition(":")
+    module = importlib.import_module(f"{__name__}.{path}")
+    return getattr(module, attribute) if attribute else module
+
+
+def __dir__() -> list[str]:
+    return __all__

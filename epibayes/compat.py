@@ -5,6 +5,7 @@ Python 3.11 has PyMC 5, PyTensor 2 and ArviZ 0; later Pythons have PyMC 6, PyTen
 
 from __future__ import annotations
 
+import importlib.metadata
 import inspect
 import warnings
 from collections.abc import Mapping
@@ -41,6 +42,12 @@ def low_rank_options() -> dict[str, Any]:
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         return {"adaptation": "low_rank"}
     return {"low_rank_modified_mass_matrix": True}
+
+
+def arviz() -> Any:
+    """ArviZ's statistics, without its plots where the two can be imported apart."""
+    old = importlib.metadata.version("arviz").startswith("0.")
+    return importlib.import_module("arviz" if old else "arviz_stats")
 
 
 def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:

@@ -1,0 +1,6 @@
+"""`python -m epibayes`."""
+
+from epibayes.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="epibayes")

@@ -1,0 +1,1 @@
+"""What follows from a study and its draws: summaries, checks, comparisons and scenarios."""

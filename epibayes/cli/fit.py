@@ -1,0 +1,65 @@
+"""`epibayes fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from epibayes.cli import printing
+from epibayes.cli.studies import assignments, study_options
+
+if TYPE_CHECKING:
+    from epibayes.workflow.study import Study
+
+
+@click.command(short_help="Sample a study's posterior.")
+@study_options
+@click.option("--sampler", type=click.Choice(["nuts", "smc", "map"]), help="By default nuts.")
+@click.option("--draws", type=int, metavar="N", help="Draws in each chain.")
+@click.option("--tune", type=int, metavar="N", help="Tuning draws in each chain.")
+@click.option("--chains", type=int, metavar="N", help="By default 4.")
+@click.option("--cores", type=int, metavar="N", help="Chains run at once.")
+@click.option("--seed", type=int, metavar="N", help="The same seed gives the same draws.")
+@click.option("--target-accept", type=float, metavar="P", help="Raise it against divergences.")
+@click.option(
+    "--sampler-option", "extra", multiple=True, metavar="NAME=VALUE", help="Such as starts=16."
+)
+@click.option("--steps", type=float, metavar="N", help="Solver steps per unit of time.")
+@click.option("--strict", is_flag=True, help="Exit with status 3 unless the fit converged.")
+@click.option("--quiet", is_flag=True, help="Show no progress.")
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Save the fit here.")
+def fit(
+    study: Callable[[], Study],
+    extra: tuple[str, ...],
+    steps: float | None,
+    strict: bool,
+    quiet: bool,
+    out: Path | None,
+    **settings: Any,
+) -> None:
+    """Sample the posterior of STUDY, and print its verdict, summary and reproduction numbers."""
+    from epibayes.workflow import description, storage
+
+    if out is not None:
+        storage.check_writable(out)
+    declared = study() if steps is None else study().replace(steps=steps)
+    for note in description.notes(declared):
+        printing.paragraph(f"Note: {note}", err=True)
+    options = settings | assignments(extra, "--sampler-option")
+    result = declared.fit(progressbar=not quiet, **options)
+    if out is not None:
+        result.save(out)
+    printing.summary(result)
+    numbers = [figure for figure in declared.published if figure.name.startswith(("R0", "Rc"))]
+    if declared.published:
+        click.echo("\nBeside the paper")
+        printing.comparison(result.compare(numbers or None))
+        click.echo()
+    printing.caveats(result)
+    where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
+    click.echo(f"Seed {result.record['seed']}. {where}", err=True)
+    if strict and not result.diagnose().converged:
+        raise click.exceptions.Exit(3)

@@ -1,0 +1,1 @@
+"""From a declared study to a PyMC model and its posterior draws."""

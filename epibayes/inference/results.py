@@ -1,0 +1,83 @@
+"""Draws arranged as the groups of ArviZ's data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epibayes.dynamics.expressions import parse
+from epibayes.inference.declaration import Declaration
+from epibayes.inference.draws import Draws
+from epibayes.inference.labels import by_chain, labelled, series_dims
+from epibayes.inference.sampling import Samples, Settings
+
+ALL_SERIES = "observations"
+
+
+def assemble(
+    study: Declaration,
+    samples: Samples,
+    prior: Mapping[str, np.ndarray] | None,
+    steps: float,
+    settings: Settings,
+) -> dict[str, Any]:
+    """Datasets by group name. A group that the sampler supplied is kept as it is."""
+    values = {name: samples.values[name] for name in study.definitions.priors}
+    draws = Draws.of(study, values, steps, settings.seed)
+    groups = dict(samples.groups)
+    groups["posterior"] = quantities(draws, samples.chains).assign(groups.get("posterior", {}))
+    if "posterior_predictive" not in groups:
+        groups["posterior_predictive"] = _predictions(
+            draws, samples.chains, settings.rng("predict")
+        )
+    if "log_likelihood" not in groups:
+        groups["log_likelihood"] = pointwise(study, draws.log_likelihood(), samples.chains)
+    if prior is not None:
+        before = Draws.of(study, prior, steps, settings.seed)
+        groups["prior"] = quantities(before, 1)
+        groups["prior_predictive"] = _predictions(before, 1, settings.rng("prior predict"))
+    groups["observed_data"] = xr.Dataset(
+        {
+            name: xr.DataArray(study.series[name].values, dims=dim, coords={dim: labels})
+            for name, (dim, labels) in series_dims(study).items()
+        }
+    )
+    return {name: group for name, group in groups.items() if group is not None}
+
+
+def quantities(draws: Draws, chains: int) -> xr.Dataset:
+    """Everything that the study reports, for each draw."""
+    study = draws.study
+    values = draws.evaluate({name: name for name in study.reported})
+    index = study.timeline.index
+    return xr.Dataset({k: labelled(study, parse(k), v, index, chains) for k, v in values.items()})
+
+
+def _predictions(draws: Draws, chains: int, rng: np.random.Generator) -> xr.Dataset:
+    study = draws.study
+    drawn = draws.predict(rng, index=study.fitted_index)
+    return xr.Dataset(
+        {
+            name: by_chain(drawn[name][:, study.series[name].rows], chains, [dim], {dim: labels})
+            for name, (dim, labels) in series_dims(study).items()
+        }
+    )
+
+
+def pointwise(study: Declaration, terms: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
+    """The log-likelihood as one variable, which is what `az.loo` needs.
+
+    Several series are joined along "observation", with their names and dates as coordinates.
+    """
+    dims = series_dims(study)
+    if len(dims) == 1:
+        ((name, (dim, labels)),) = dims.items()
+        return xr.Dataset({name: by_chain(terms[name], chains, [dim], {dim: labels})})
+    joined = np.concatenate([terms[name] for name in dims], axis=1)
+    names = np.repeat(list(dims), [len(labels) for _, labels in dims.values()])
+    times = np.concatenate([labels.to_numpy() for _, labels in dims.values()])
+    coords = {"series": ("observation", names), study.fitted_index.name: ("observation", times)}
+    return xr.Dataset({ALL_SERIES: by_chain(joined, chains, ["observation"], coords)})

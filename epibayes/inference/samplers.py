@@ -1,0 +1,169 @@
+"""NUTS and the Laplace approximation, both from the best of several optimisations."""
+
+from __future__ import annotations
+
+import collections
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from epibayes.errors import EpibayesError
+from epibayes.inference import modes as optimisation
+from epibayes.inference.declaration import Declaration
+from epibayes.inference.density import Density
+from epibayes.inference.impossible import why_impossible
+from epibayes.inference.model import build_model
+from epibayes.inference.modes import Mode
+from epibayes.inference.sampling import Problem, Samples, Settings
+
+_COMPILED: collections.OrderedDict[str, Density] = collections.OrderedDict()
+_REAL_MASS = 0.02
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+def sample(problem: Problem) -> Samples:
+    """Sample a study whose likelihood can be computed and differentiated."""
+    settings = problem.settings
+    if settings.sampler == "smc":
+        from epibayes.inference.smc import sample_smc
+
+        return sample_smc(build_model(problem.study, problem.steps, False), settings)
+    starts = settings.take(starts=8)["starts"]
+    settings.say("Compiling the model")
+    density = density_of(problem.study, problem.steps)
+    settings.say("Looking for the mode")
+    modes = modes_of(density, problem.prior, settings, starts)
+    if not modes:
+        raise EpibayesError(why_impossible(problem))
+    nearby = modes[0].place(settings.rng("steps").standard_normal((20, density.size)) / 2)
+    problem.check_steps(density.constrain(nearby))
+    return (laplace if settings.sampler == "map" else nuts)(density, modes, settings)
+
+
+def density_of(study: Declaration, steps: float) -> Density:
+    """The compiled posterior. Studies that differ only in their observed values share one."""
+    record = study.to_dict()
+    for key in ("data", "scenarios", "published", "published_values", "name", "title", "caveats"):
+        record.pop(key, None)
+    rows = {name: series.rows.tolist() for name, series in study.series.items()}
+    key = json.dumps([record, rows, list(map(str, study.fitted_index)), steps])
+    if key not in _COMPILED:
+        _COMPILED[key] = Density(build_model(study, steps, deterministics=False))
+        while len(_COMPILED) > 8:
+            _COMPILED.popitem(last=False)
+    observed = (series for series in study.series.values() if len(series.rows))
+    return _COMPILED[key].with_data({series.data_name: series.values for series in observed})
+
+
+def modes_of(
+    density: Density, prior: Mapping[str, np.ndarray] | None, settings: Settings, starts: int = 8
+) -> list[Mode]:
+    """Optimise from draws of the prior, or from around the origin if there are none."""
+    if prior is None:
+        candidates = settings.rng("starts").standard_normal((200, density.size))
+    else:
+        candidates = density.unconstrain({name: value[:200] for name, value in prior.items()})
+    return optimisation.find_modes(density, candidates, starts, density.dense)
+
+
+def _describe(modes: list[Mode], x: np.ndarray, density: Density) -> dict[str, Any]:
+    """The modes found, and a problem for each that has real mass and that no draw came near."""
+    shares = optimisation.shares(modes)
+    found = density.constrain(np.array([mode.x for mode in modes]))
+    problems = []
+    for i, (mode, share) in enumerate(zip(modes, shares, strict=True)):
+        if i and share > _REAL_MASS and not mode.reaches(x):
+            problems.append(
+                f"Another mode holds about {share:.0%} of the posterior, and no draw reached it. "
+                "Use the smc sampler, or a prior that says which mode is meant."
+            )
+    listed = [
+        {
+            "share": float(share),
+            "logp": mode.logp,
+            "at": {k: v[i].tolist() for k, v in found.items()},
+        }
+        for i, (mode, share) in enumerate(zip(modes, shares, strict=True))
+    ]
+    return {"modes": listed, "problems": problems}
+
+
+def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
+    """nutpie with a low-rank mass matrix, in the basis that whitens the posterior at its mode."""
+    chains = settings.chains or 4
+    options = {"draws": settings.draws or 1000, "tune": settings.tune or 600, "chains": chains}
+    notes = []
+    for target in [settings.target_accept] if settings.target_accept else [0.9, 0.99]:
+        settings.say(f"Sampling {chains} chains")
+        x, statistics = density.nuts(
+            modes[0].x,
+            modes[0].scale,
+            **options,
+            target_accept=target,
+            cores=settings.cores_for(chains),
+            seed=int(settings.rng("nuts").integers(2**63)),
+            progress_bar=settings.progressbar,
+        )
+        diverged = int(statistics["diverging"].sum())
+        # Smaller steps cure a few divergences, and only slow down a fit that has many.
+        if not 0 < diverged < 0.05 * statistics["diverging"].size or target != 0.9:
+            break
+        if not settings.target_accept:
+            notes.append(
+                f"{diverged} draws diverged at target_accept 0.9, so it was raised to 0.99."
+            )
+    x = x.reshape(-1, density.size)
+    record = {"sampler": "nuts", **options, "target_accept": target, "notes": notes}
+    kept = statistics[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()
+    record |= _describe(modes, x, density)
+    return Samples(density.constrain(x), chains, record, {"sample_stats": kept})
+
+
+def laplace(density: Density, modes: list[Mode], settings: Settings) -> Samples:
+    """The maximum, and draws from the normal approximation on the unconstrained scale.
+
+    Importance weights against the true posterior measure how good the approximation is.
+    """
+    mode = modes[0]
+    draws = settings.draws or 2000
+    z = settings.rng("laplace").standard_normal((draws, density.size))
+    x = mode.place(z)
+    log_weights = np.array([density(row)[0] for row in x]) + (z**2).sum(axis=1) / 2
+    efficiency = float(1 / (scipy.special.softmax(log_weights) ** 2).sum() / draws)
+    record = {
+        "sampler": "map",
+        "draws": draws,
+        "efficiency": efficiency,
+        **_describe(modes, x, density),
+    }
+    record["log_evidence_laplace"] = mode.log_mass
+    if not mode.converged:
+        record["problems"].append(
+            "The optimiser did not reach a smooth maximum. Use the nuts sampler, or firmer priors."
+        )
+    if not efficiency >= 0.05:
+        record["problems"].append(
+            f"The posterior is far from normal (importance weights keep {efficiency:.1%} of the "
+            "draws), so the Laplace intervals are unreliable. Use the nuts sampler for intervals."
+        )
+    spread = np.sqrt((mode.scale**2).sum(axis=1)) if density.dense else mode.scale
+    plain = density.without_jacobian()
+    top = optimisation.polish(
+        plain, optimisation.climb(plain, mode.x, spread)[0], spread, density.dense
+    )
+    record["map"] = {
+        name: value[0].tolist() for name, value in density.constrain(top.x[None]).items()
+    }
+    return Samples(density.constrain(x), 1, record)

@@ -1,0 +1,137 @@
+"""A fitted study."""
+
+from __future__ import annotations
+
+import functools
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epibayes.analysis import comparison, diagnostics, summary
+from epibayes.errors import EpibayesWarning
+from epibayes.inference.draws import Draws
+from epibayes.inference.published import Published
+from epibayes.inference.scenarios import Scenario
+from epibayes.workflow import storage
+from epibayes.workflow.checks import FitChecks
+from epibayes.workflow.decisions import Decisions
+from epibayes.workflow.display import FitDisplay
+from epibayes.workflow.predictions import FitPredictions
+from epibayes.workflow.questions import Questions
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from epibayes.workflow.study import Study
+
+
+class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
+    """Posterior draws with the study that gave them. `Study.fit` and `load` return one.
+
+    Every result of a fit that has not converged comes with an `EpibayesWarning`.
+
+    Attributes
+    ----------
+    study
+        The study, with its data and priors.
+    record
+        How it was made: sampler, seed, solver steps, modes found and library versions.
+    """
+
+    def __init__(self, study: Study, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+        self.study, self.record, self._groups = study, dict(record), dict(groups)
+        self._chains = groups["posterior"].sizes["chain"]
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws as ArviZ takes them: a DataTree, or InferenceData before ArviZ 1."""
+        from epibayes import compat
+
+        return compat.to_idata(self._groups, storage.attributes(self.study, self.record))
+
+    def __repr__(self) -> str:
+        table = self._summary.to_string(float_format="{:.4g}".format)
+        return f"{self.diagnose()!r}\nIntervals are {summary.INTERVAL}.\n{table}"
+
+    def _draws(self) -> Draws:
+        self._warn()
+        return self._unjudged()
+
+    def _unjudged(self) -> Draws:
+        arrays = {k: self._groups["posterior"][k].to_numpy() for k in self.study.definitions.priors}
+        values = {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
+        return Draws.of(self.study, values, self.record["steps"], self.record["seed"])
+
+    def _warn(self) -> None:
+        if not self.diagnose().converged:
+            warnings.warn(repr(self.diagnose()), EpibayesWarning, stacklevel=3)
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        posterior = self._groups["posterior"]
+        table = summary.summarize(posterior, chains=self.record["sampler"] != "map")
+        if "map" in self.record:
+            from epibayes.inference.results import quantities
+
+            values = {name: [value] for name, value in self.record["map"].items()}
+            top = quantities(Draws.of(self.study, values, self.record["steps"]), 1)
+            table["map"] = pd.Series({name: value.item() for name, value in summary.scalars(top)})
+        return table
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each scalar: mean, sd, median, 95% equal-tailed interval and diagnostics.
+
+        After the "map" sampler, a further column holds the point estimate.
+        """
+        self._warn()
+        return self._summary.copy()
+
+    def diagnose(self) -> diagnostics.Diagnosis:
+        """The verdict on convergence, with a remedy for each problem."""
+        return diagnostics.diagnose(self._summary, self._groups.get("sample_stats"), self.record)
+
+    @functools.cached_property
+    def _comparison(self) -> pd.DataFrame:
+        return comparison.compare(self._unjudged(), self.study.published)
+
+    def compare(self, published: Sequence[Published] | None = None) -> pd.DataFrame:
+        """Published figures, by default the study's, beside the posterior.
+
+        The verdict is "inside" or "outside" the 95% interval, allowing for printed rounding. Where
+        the paper gave an interval, "overlap" is the share of it inside the posterior's, and
+        "width_ratio" is the posterior's width over its width.
+        """
+        self._warn()
+        if published is None:
+            return self._comparison.copy()
+        return comparison.compare(self._unjudged(), published)
+
+    def evaluate(
+        self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
+    ) -> xr.DataArray:
+        """An expression for every draw, such as "I", "max(I)" or "R_effective"."""
+        return self._evaluate(expression, scenario, until)
+
+    def save(self, directory: str | os.PathLike[str]) -> Path:
+        """Write fit.nc, summary.csv and, if there are published figures, comparison.csv.
+
+        An earlier result in the folder stays whole until all the new files are complete.
+        """
+        tables = {"summary.csv": self._summary}
+        if self.study.published:
+            tables["comparison.csv"] = self._comparison
+        attributes = storage.attributes(self.study, self.record)
+        attributes["verdict"] = repr(self.diagnose())
+        return storage.save(Path(directory), self._groups, attributes, tables)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit, given its folder or its fit.nc. Nothing in the file is run as code."""
+    from epibayes.workflow.study import Study
+
+    groups, study, record = storage.read(Path(path))
+    return Fit(Study.from_dict(study), groups, record)

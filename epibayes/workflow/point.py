@@ -1,0 +1,84 @@
+"""A study with one value for every parameter."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.draws import Draws
+from epibayes.inference.parameters import define
+from epibayes.inference.scenarios import Scenario
+from epibayes.inference.steps import coarsest
+from epibayes.workflow.decisions import Decisions
+from epibayes.workflow.questions import Questions
+
+if TYPE_CHECKING:
+    from epibayes.workflow.study import Study
+
+
+class Point(Questions, Decisions):
+    """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty."""
+
+    _chains = 1
+
+    def __init__(self, study: Study, values: Mapping[str, Any], seed: int = 0) -> None:
+        self.study, self._seed = study, seed
+        self.values: dict[str, np.ndarray] = {}
+        for name, value in values.items():
+            if name not in study.definitions:
+                raise EpibayesError(
+                    f"'{name}' is not a parameter. {nearest(name, study.definitions)}"
+                )
+            numbers = define(name, value)
+            if not isinstance(numbers, np.ndarray):
+                raise EpibayesError(f"The value of '{name}' must be a number, not \"{value}\".")
+            self.values[name] = numbers
+
+    def __repr__(self) -> str:
+        return f"{self.study.name} at " + ", ".join(f"{k} = {v}" for k, v in self.values.items())
+
+    def _seeded(self, seed: int | None) -> Draws:
+        values = {name: value[None] for name, value in self.values.items()}
+        return Draws.of(self.study, values, self._steps, self._seed if seed is None else seed)
+
+    @functools.cached_property
+    def _steps(self) -> float:
+        values = {name: value[None] for name, value in self.values.items()}
+        return Draws.of(self.study, values, coarsest(self.study)).settled(1e-6).steps
+
+    def _draws(self) -> Draws:
+        return self._seeded(None)
+
+    def evaluate(
+        self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
+    ) -> Any:
+        """An expression's value: a float, or a Series over rows or over a vector's labels."""
+        value = self._evaluate(expression, scenario, until).isel(chain=0, draw=0, drop=True)
+        return value.to_series() if value.ndim else float(value)
+
+    def simulate(
+        self, scenario: str | Scenario | None = None, *, until: Any = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Random data for each observed series, as a study takes them."""
+        draws, change = self._seeded(seed), self.study.scenario(scenario)
+        index = draws.rows(change, until)
+        drawn = draws.settled(1e-6, change, index).predict([1, *draws.seeds], change, index)
+        return pd.DataFrame({name: values[0] for name, values in drawn.items()}, index=index)
+
+    def path(self, scenario: str | Scenario | None = None, *, until: Any = None) -> pd.DataFrame:
+        """Every compartment at each row, and every flow's total since the row before."""
+        draws, change = self._draws(), self.study.scenario(scenario)
+        index = draws.rows(change, until)
+        run = draws.settled(1e-6, change, index).run(change, index)
+        columns = [*self.study.system.compartments, *self.study.system.flows]
+        return pd.DataFrame(run.path[:, :, 0].T, index=index, columns=columns)
+
+    def log_likelihood(self, *, seed: int | None = None, **options: Any) -> float:
+        """The log-likelihood of the fitted data. A chain takes `particles`, and uses `seed`."""
+        terms = self._seeded(seed).log_likelihood(**options)
+        return float(sum(values.sum() for values in terms.values()))

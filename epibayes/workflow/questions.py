@@ -1,0 +1,128 @@
+"""What can be asked alike of a posterior and of a single point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epibayes.analysis import counterfactuals, sensitivity
+from epibayes.dynamics.clock import plain
+from epibayes.dynamics.expressions import parse
+from epibayes.errors import EpibayesError
+from epibayes.inference.draws import Draws
+from epibayes.inference.labels import labelled
+from epibayes.inference.scenarios import Scenario
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from epibayes.workflow.study import Study
+
+
+class Questions:
+    """Methods that simulate from a set of draws. None of them compiles a PyMC model."""
+
+    study: Study
+    _chains: int
+
+    def _draws(self) -> Draws:
+        raise NotImplementedError
+
+    def _evaluate(self, expression: str, scenario: Any, until: Any) -> xr.DataArray:
+        draws, change = self._draws(), self.study.scenario(scenario)
+        index = draws.rows(change, until)
+        value = counterfactuals.ready(draws, change, index).evaluate(
+            {"x": expression}, change, index
+        )
+        return labelled(self.study, parse(expression), value["x"], index, self._chains).rename(
+            expression
+        )
+
+    def counterfactual(
+        self,
+        scenario: str | Scenario | Sequence[str] | Mapping[str, Scenario] | None = None,
+        *,
+        outcomes: Mapping[str, str] | None = None,
+        until: Any = None,
+        **changes: Any,
+    ) -> pd.DataFrame:
+        """Simulate every draw again under a change.
+
+        Parameters
+        ----------
+        scenario
+            A `Scenario`, the name of one of the study's, a list of names, or scenarios by label.
+            With neither this nor `changes`, all of the study's.
+        outcomes
+            Expressions by name, such as ``{"peak": "max(I)"}``; by default the study's.
+        until
+            The last date simulated.
+        **changes
+            Arguments of `Scenario`, such as ``scale={"beta": 0.5}, start="2022-03-20"``. They are
+            made on top of `scenario`.
+
+        Returns
+        -------
+        DataFrame
+            For each scenario and outcome, four quantities: "baseline", "scenario", their paired
+            "difference" (scenario less baseline) and the share "averted".
+        """
+        chosen = self._scenarios(scenario, changes)
+        measures = self.study.measures if outcomes is None else outcomes
+        return counterfactuals.counterfactuals(self._draws(), chosen, measures, until)
+
+    def _scenarios(self, which: Any, changes: Mapping[str, Any]) -> dict[str, Scenario]:
+        extra = Scenario.from_dict(changes)
+        if which is None:
+            which = Scenario() if changes else self.study.scenarios
+        if isinstance(which, Scenario):
+            which = {which.description or "custom": which}
+        names = [which] if isinstance(which, str) else which
+        chosen = which if isinstance(which, Mapping) else {name: name for name in names}
+        if not chosen:
+            raise EpibayesError("The study has no named scenarios. Say what to set or scale.")
+        return {k: (self.study.scenario(v) or Scenario()) + extra for k, v in chosen.items()}
+
+    def sensitivity(
+        self, of: str | None = None, parameters: Iterable[str] | None = None, *, date: Any = None
+    ) -> pd.DataFrame:
+        """The percentage change in a quantity for a 1% change in each parameter.
+
+        Parameters
+        ----------
+        of
+            An expression for one number. By default the reproduction number with everyone
+            susceptible: in the row `date`, or else R0.
+        parameters
+            By default those of the system's rates. One that varies is scaled at all times.
+        """
+        names = self._parameters(parameters)
+        return sensitivity.indices(self._draws(), self._quantity(of, date), names)
+
+    def threshold(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        of: str | None = None,
+        level: float = 1.0,
+        date: Any = None,
+    ) -> pd.DataFrame:
+        """The value of each parameter, alone, at which a quantity equals `level`.
+
+        By default that is where the reproduction number is 1; `of` and `date` are as in
+        `sensitivity`. The column "reachable" is the share of draws that have such a value.
+        """
+        when = f"'{plain(self.study.timeline.index[0] if date is None else date)}'"
+        quantity, names = self._quantity(of, date), self._parameters(parameters)
+        return sensitivity.thresholds(self._draws(), quantity, float(level), names, when)
+
+    def _parameters(self, names: str | Iterable[str] | None) -> list[str]:
+        if names is None:
+            return [name for name in self.study.system.parameters if name != "t"]
+        return [names] if isinstance(names, str) else list(names)
+
+    @staticmethod
+    def _quantity(of: str | None, date: Any) -> str:
+        return (of or "R0") if date is None else f"at({of or 'R_control'}, '{plain(date)}')"
