@@ -62,8 +62,8 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
             problems.append("One chain cannot show convergence. Run two or more.")
         if r_hat > MAX_R_HAT:
             problems.append(
-                f"R-hat is above {MAX_R_HAT} for {_worst(summary['r_hat'] - MAX_R_HAT)}: the chains "
-                f"disagree. Use {more}; if it stays, firmer priors on these."
+                f"R-hat is above {MAX_R_HAT} for {_worst(summary['r_hat'] - MAX_R_HAT)}: the "
+                f"chains disagree. Use {more}; if it stays, firmer priors on these."
             )
         if min(bulk, tail) < MIN_ESS:
             short = MIN_ESS - summary[["ess_bulk", "ess_tail"]].min(axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from epibayes.workflow.study import Study
+
+# The class that rebuilds a saved study, by its "kind".
+_KINDS = {
+    "study": "epibayes.workflow.study:Study",
+}
 
 
 class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
@@ -131,7 +137,6 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a saved fit, given its folder or its fit.nc. Nothing in the file is run as code."""
-    from epibayes.workflow.study import Study
-
     groups, study, record = storage.read(Path(path))
-    return Fit(Study.from_dict(study), groups, record)
+    module, name = _KINDS[study.get("kind", "study")].split(":")
+    return Fit(getattr(importlib.import_module(module), name).from_dict(study), groups, record)
