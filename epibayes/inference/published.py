@@ -32,6 +32,8 @@ class Published:
         Where in the paper it stands.
     interval
         The published interval, if there is one.
+    sd, mc_error, geweke
+        The published standard deviation, Monte Carlo error and Geweke p-value, if there are any.
     scenario
         The scenario under which it holds: a name or a `Scenario`.
     relation
@@ -48,6 +50,9 @@ class Published:
     source: str = ""
     _: dataclasses.KW_ONLY
     interval: Sequence[float] | None = None
+    sd: float | None = None
+    mc_error: float | None = None
+    geweke: float | None = None
     scenario: str | Scenario | None = None
     relation: str = "="
     note: str = ""
@@ -64,6 +69,13 @@ class Published:
                 f"The published figure '{self.name}' needs a number as its value, and as its "
                 "interval, if any, two numbers with the lower first."
             )
+        for key in ("sd", "mc_error", "geweke"):
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, int | float) and value >= 0):
+                raise EpibayesError(
+                    f"The {key} of the published figure '{self.name}' must be a number that is not "
+                    f"negative, not {value!r}."
+                )
         if self.relation not in RELATIONS:
             raise EpibayesError(
                 f"'{self.relation}' is no relation. {nearest(self.relation, RELATIONS)}"

@@ -48,6 +48,18 @@ def last(run: Run, condition: Expression) -> np.ndarray:
     return np.where(run.series(condition) > 0, run["t"], -np.inf).max(axis=0, keepdims=True)
 
 
+def stays(run: Run, condition: Expression) -> np.ndarray:
+    """`stays(x < 1)`: the time of the row from which it holds to the end, or else infinity."""
+    unbroken = np.logical_and.accumulate(run.series(condition)[::-1] > 0)[::-1]
+    return np.where(unbroken, run["t"], np.inf).min(axis=0, keepdims=True)
+
+
+def argmax(run: Run, series: Expression) -> np.ndarray:
+    """`argmax(x)`: the time of the first row where it is largest."""
+    values = run.series(series)
+    return np.where(np.isnan(values).any(axis=0), np.nan, run.points.time[values.argmax(0)])[None]
+
+
 def _parameter(run: Run, name: Expression | str) -> str:
     if str(name) not in run.values.parameters:
         visible = (key for key in run.values.parameters if not key.startswith("_"))
@@ -103,5 +115,5 @@ def crossing(run: Run, difference: Expression, parameter: Expression | str) -> n
 
 
 FORMS: dict[str, Callable[..., Any]] = {
-    form.__name__: form for form in (at, total, first, last, elasticity, crossing)
+    form.__name__: form for form in (at, total, first, last, stays, argmax, elasticity, crossing)
 }

@@ -1,0 +1,10 @@
+"""Contact tracing and quarantine in Shanghai.
+
+Wang, Li, Gao, Huang, Tang, Tang, Cheke and Zhou (2023), BMC Infectious Diseases,
+doi:10.1186/s12879-023-08316-7.
+"""
+
+from epibayes.papers.tracing.model import reproduce, study
+from epibayes.papers.tracing.scenarios import release
+
+__all__ = ["release", "reproduce", "study"]
