@@ -15,11 +15,13 @@ from epibayes.dynamics.expressions import Expression
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.dynamics.paths import relative_error
 from epibayes.errors import EpibayesError
+from epibayes.inference import units, walks
 from epibayes.inference.runs import Run
 from epibayes.inference.values import Values
 
 if TYPE_CHECKING:
     from epibayes.inference.declaration import Declaration
+    from epibayes.inference.observations import Given
     from epibayes.inference.scenarios import Scenario
 
 _CELLS = 4_000_000  # numbers held at once, roughly
@@ -75,6 +77,8 @@ class Draws:
     def run(self, scenario: Scenario | None = None, index: pd.Index | None = None) -> Run:
         """All the draws in one run."""
         given = {k: np.moveaxis(v, 0, -1)[..., None, :] for k, v in self.values.items()}
+        if walks.SEED in self.study.definitions:
+            given[walks.SEED] = (self.seeds % 2**53).astype(float)[None]
         values = Values(self.study.definitions, given, self.study.clock)
         index = self.rows(scenario) if index is None else index
         return Run(self.study, values, index, self.steps, self.seeds).under(scenario)
@@ -87,7 +91,7 @@ class Draws:
         system = self.study.system
         cells = len(index) * (len(system.compartments) + len(system.flows))
         cells += 4 * len(self[:1].run(scenario, index).grid.points.time)
-        size = max(_CELLS // cells, 1)
+        size = max(_CELLS // (cells * units.count(self.study)), 1)
         for start in range(0, len(self), size):
             yield self[start : start + size].run(scenario, index)
 
@@ -126,11 +130,15 @@ class Draws:
         )
 
     def predict(
-        self, seed: Any, scenario: Scenario | None = None, index: pd.Index | None = None
+        self,
+        seed: Any,
+        scenario: Scenario | None = None,
+        index: pd.Index | None = None,
+        given: Given = "none",
     ) -> dict[str, np.ndarray]:
-        """New data by series: (draw, row)."""
+        """New data by series: (draw, row). See `Given` for errors that persist."""
         rng = np.random.default_rng(seed)
-        return self.collect(lambda run: self.study.process.predict(run, rng), scenario, index)
+        return self.collect(lambda run: predict(run, rng, given), scenario, index)
 
     def step_error(self, scenario: Scenario | None = None, index: pd.Index | None = None) -> Any:
         """For each draw, the relative change in the path when the step is halved."""
@@ -151,6 +159,13 @@ class Draws:
                 raise _unsolvable(sample.run(scenario, index))
             sample = sample.with_steps(2 * sample.steps)
         return self.with_steps(sample.steps)
+
+
+def predict(run: Run, rng: np.random.Generator, given: Given = "none") -> dict[str, np.ndarray]:
+    """New data by series: (row, draw)."""
+    drawn = run.study.process.predict(run, rng)
+    carrying = {k: s for k, s in run.study.series.items() if s.phi and given != "none"}
+    return drawn | {name: series.predict(run, rng, given) for name, series in carrying.items()}
 
 
 def _unsolvable(run: Run) -> EpibayesError:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.expressions import NAME, Expression
+from epibayes.inference import units
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +38,7 @@ def dims_of(study: Declaration, expression: Expression, shape: Sequence[Any]) ->
     inputs = [] if name in priors else study.inputs_of([expression])
     candidates = [dim for key in inputs if key in priors for dim in priors[key].dims]
     candidates += ["stage"] * ("Rc" in inputs)
+    candidates += units.axes(study)
     dims: list[str] = []
     for axis, length in enumerate(shape):
         fitting = (dim for dim in candidates if lengths.get(dim) == length and dim not in dims)

@@ -21,6 +21,7 @@ class Family:
     noise: str | None = None  # the name of its second parameter
     counts = False
     positive = True  # whether the mean must be
+    persists = False  # whether its errors can be autocorrelated
 
     def default_noise(self, data: np.ndarray) -> str:
         """The prior of the second parameter, where the user gives none."""
@@ -38,6 +39,29 @@ class Family:
         """Random observations."""
         raise NotImplementedError
 
+    def sample(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
+        """As `draw`, with NaN wherever the mean or the noise cannot be used."""
+        noise = 1.0 if noise is None else noise
+        usable = np.isfinite(mean) & np.isfinite(noise) & (noise > 0)
+        usable &= mean >= 0 if self.positive else True
+        drawn = self.draw(np.where(usable, mean, 1), np.where(usable, noise, 1), rng)
+        return np.where(usable, drawn, np.nan)
+
+    def error(self, y: Any, mean: Any, xp: Any) -> Any:
+        """The part of `y` that can persist. It averages zero, so persistence moves no mean.
+
+        For counts it is the relative error, damped where so few are expected that it is chance.
+        """
+        return (y - mean) / (mean + 1)
+
+    def with_error(self, mean: Any, error: Any, xp: Any) -> Any:
+        """The mean once an earlier `error` has been carried over."""
+        return mean * (1 + error)
+
+    def widened(self, noise: Any, factor: Any) -> Any:
+        """The second parameter at which the variance that it adds is `factor` times as large."""
+        return noise * factor**0.5
+
     def unusable(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         """Which values it cannot describe, and what it needs."""
         if self.counts:
@@ -52,6 +76,7 @@ def _poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 class _Poisson(Family):
     name = "poisson"
+    persists = True
     counts = True
 
     def distribution(self, name: str, mean: Any, noise: Any, **keywords: Any) -> Any:
@@ -70,6 +95,7 @@ class _NegativeBinomial(Family):
     """The variance is mean + mean^2 / alpha."""
 
     name = "negbin"
+    persists = True
     noise = "alpha"
     counts = True
 
@@ -88,11 +114,15 @@ class _NegativeBinomial(Family):
     def draw(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
         return _poisson(rng.gamma(noise, mean / noise), rng)
 
+    def widened(self, noise: Any, factor: Any) -> Any:
+        return noise / factor
+
 
 class _Normal(Family):
     """Least squares, with the size of the errors estimated."""
 
     name = "normal"
+    persists = True
     noise = "sigma"
     positive = False
 
@@ -111,11 +141,18 @@ class _Normal(Family):
     def draw(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(mean, noise)
 
+    def error(self, y: Any, mean: Any, xp: Any) -> Any:
+        return y - mean
+
+    def with_error(self, mean: Any, error: Any, xp: Any) -> Any:
+        return mean + error
+
 
 class _LogNormal(Family):
     """The "mean" is the median."""
 
     name = "lognormal"
+    persists = True
     noise = "sigma"
 
     def default_noise(self, data: np.ndarray) -> str:
@@ -132,6 +169,12 @@ class _LogNormal(Family):
 
     def draw(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.lognormal(np.log(mean), noise)
+
+    def error(self, y: Any, mean: Any, xp: Any) -> Any:
+        return xp.log(y) - xp.log(mean)
+
+    def with_error(self, mean: Any, error: Any, xp: Any) -> Any:
+        return mean * xp.exp(error)
 
     def unusable(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         return y <= 0, "values above zero"
@@ -179,12 +222,20 @@ _ALIASES = {
     "chi-square": "chisq",
     "chi2": "chisq",
 }
+AUTOREGRESSIVE = "-ar"
+
+
+def canonical(name: Any) -> str:
+    """The usual spelling of a likelihood: a family's name, with "-ar" if its errors persist."""
+    written = str(name).lower().replace("_", "-")
+    key = written.removesuffix(AUTOREGRESSIVE)
+    usual = _ALIASES.get(key, key) + written.removeprefix(key)
+    known = [*FAMILIES, *(k + AUTOREGRESSIVE for k, kind in FAMILIES.items() if kind.persists)]
+    if usual not in known:
+        raise EpibayesError(f"There is no likelihood '{name}'. {nearest(name, known)}")
+    return usual
 
 
 def family(name: Any) -> Family:
-    """The family called `name`."""
-    key = str(name).lower().replace("_", "-")
-    key = _ALIASES.get(key, key)
-    if key not in FAMILIES:
-        raise EpibayesError(f"There is no likelihood '{name}'. {nearest(name, FAMILIES)}")
-    return FAMILIES[key]
+    """The family of the likelihood called `name`."""
+    return FAMILIES[canonical(name).removesuffix(AUTOREGRESSIVE)]
