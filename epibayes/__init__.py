@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from epibayes.errors import EpibayesError as EpibayesError
     from epibayes.errors import EpibayesWarning as EpibayesWarning
     from epibayes.inference.observations import Observation as Observation
+    from epibayes.inference.particles import ParticleFilter as ParticleFilter
     from epibayes.inference.priors import Prior as Prior
     from epibayes.inference.published import Published as Published
     from epibayes.inference.scenarios import Scenario as Scenario
@@ -25,10 +26,12 @@ if TYPE_CHECKING:
     from epibayes.workflow.study import Study as Study
 
 _PUBLIC = {
+    "AgentStudy": "workflow.agent_study:AgentStudy",
     "EpibayesError": "errors:EpibayesError",
     "EpibayesWarning": "errors:EpibayesWarning",
     "Fit": "workflow.fit:Fit",
     "Observation": "inference.observations:Observation",
+    "ParticleFilter": "inference.particles:ParticleFilter",
     "Prior": "inference.priors:Prior",
     "Published": "inference.published:Published",
     "Scenario": "inference.scenarios:Scenario",

@@ -46,7 +46,7 @@ def fit(
     if out is not None:
         storage.check_writable(out)
     declared = study() if steps is None else study().replace(steps=steps)
-    for note in description.notes(declared):
+    for note in getattr(declared, "notes", None) or description.notes(declared):
         printing.paragraph(f"Note: {note}", err=True)
     options = settings | assignments(extra, "--sampler-option")
     result = declared.fit(progressbar=not quiet, **options)

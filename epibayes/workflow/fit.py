@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import os
+import pkgutil
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 
     from epibayes.workflow.study import Study
 
-# The class that rebuilds a saved study, by its "kind".
+# The classes of a saved study and of its fit, by its "kind".
 _KINDS = {
-    "study": "epibayes.workflow.study:Study",
+    "study": ("study:Study", "fit:Fit"),
+    "agents": ("agent_study:AgentStudy", "agent_fit:AgentFit"),
 }
 
 
@@ -138,5 +139,8 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a saved fit, given its folder or its fit.nc. Nothing in the file is run as code."""
     groups, study, record = storage.read(Path(path))
-    module, name = _KINDS[study.get("kind", "study")].split(":")
-    return Fit(getattr(importlib.import_module(module), name).from_dict(study), groups, record)
+    study_class, fit_class = (
+        pkgutil.resolve_name(f"epibayes.workflow.{name}")
+        for name in _KINDS[study.get("kind", "study")]
+    )
+    return fit_class(study_class.from_dict(study), groups, record)
