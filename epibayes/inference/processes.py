@@ -11,18 +11,25 @@ import numpy as np
 
 from epibayes.dynamics.backends import NUMPY
 from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.exact import Exact
+from epibayes.inference.likelihoods import FAMILIES
 from epibayes.inference.records import from_record, to_record
 
 if TYPE_CHECKING:
     from epibayes.dynamics.kernel import Kernel
     from epibayes.dynamics.system import System
+    from epibayes.inference.declaration import Declaration
     from epibayes.inference.runs import Run
     from epibayes.inference.sampling import Problem, Samples
 
 # By kind: the module, and the class in it.
 KINDS = {
     "ode": ("epibayes.inference.processes", "Process"),
+    "units": ("epibayes.inference.units", "Units"),
+    "map": ("epibayes.inference.chains", "Map"),
+    "chain": ("epibayes.inference.chains", "Chain"),
 }
+FAMILIES[Exact.name] = Exact()
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,10 @@ class Process:
         from epibayes.inference import samplers
 
         return samplers.sample(problem)
+
+    def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """What a fit's groups add to the values of its draws, for `predict` to use."""
+        return {}
 
     def to_dict(self) -> dict[str, Any]:
         """The process as plain data."""
