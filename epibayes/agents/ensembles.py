@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,18 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from epibayes.agents.checks import number, whole
+from epibayes.agents.jobs import Job, run_jobs
 from epibayes.agents.parameters import Parameters, family
 from epibayes.agents.population import Population
-from epibayes.agents.simulation import checked, run_seeds, schedule, simulate
+from epibayes.agents.simulation import checked, run_seeds, schedule
 from epibayes.errors import EpibayesError, nearest
 
 Scenario = Mapping[str, Any] | Callable[[Parameters], Mapping[str, Any]]
-_Job = tuple[Parameters, int, dict[int, Mapping[str, Any]]]
-
-# Runs are handed out in this many batches at most: a process receives the population with each.
-_BATCHES = 64
-# By default, threads hold this many agents between them at most, which is about 2 GB.
-_AGENTS_AT_ONCE = 40_000_000
 
 
 def ensemble(
@@ -39,8 +32,9 @@ def ensemble(
     from_day: int | None = None,
     draws: Mapping[str, Any] | pd.DataFrame | None = None,
     runs: int | None = None,
-    cores: int | None = None,
-    executor: Executor | None = None,
+    executor: Any = None,
+    directory: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
 ) -> Ensemble:
     """Run every scenario with the same seeds. The result does not depend on who runs what.
 
@@ -56,58 +50,46 @@ def ensemble(
         A scenario's values override them.
     runs
         Runs of each scenario: 30 by default, or with `draws` 1 for each draw.
-    cores, executor
-        The number of threads, or any `concurrent.futures` executor, which is left running.
-        By default there is a thread for each core, or fewer where the population is in millions.
+    executor
+        A number of threads, any `concurrent.futures` executor, a Dask client or the address of a
+        Dask scheduler. By default there is a thread for each core, or fewer where the population
+        is in millions.
+    directory
+        Where finished runs are kept, so that the same call resumes after an interruption.
     """
     parameters = checked(population, parameters)
     days = whole("days", days, 1)
     scenarios = {"baseline": {}} if scenarios is None else scenarios
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise EpibayesError("Give scenarios by name, as in {'weekly': {'testing': 1 / 7}}.")
-    if cores is not None and executor is not None:
-        raise EpibayesError("Give cores or an executor, not both.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise EpibayesError(f"executor is {executor!r}. Give a concurrent.futures executor.")
     columns = {} if draws is None else _columns(draws)
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     repeats = (1 if rows else 30) if runs is None else whole("runs", runs, 1)
     drawn = [parameters.replace(row) for row in rows or [{}] for _ in range(repeats)]
     seeds = run_seeds(seed, len(drawn))
 
-    jobs: list[_Job] = []
+    jobs: list[Job] = []
     for scenario in scenarios.values():
         for base, run_seed in zip(drawn, seeds, strict=True):
             values = scenario(base) if callable(scenario) else scenario
             if from_day is None:
-                jobs.append((checked(population, base.replace(values)), run_seed, {}))
+                jobs.append(Job(checked(population, base.replace(values)), run_seed, {}))
             else:
-                schedule(base, {from_day: values}, days)
-                jobs.append((base, run_seed, {from_day: values}))
-    if len({frozenset(family(job[0], "sequela_")) for job in jobs}) > 1:
+                (changed,) = schedule(base, {from_day: values}, days).values()
+                jobs.append(Job(base, run_seed, {from_day: {k: changed[k] for k in values}}))
+    if len({frozenset(family(job.parameters, "sequela_")) for job in jobs}) > 1:
         raise EpibayesError("The scenarios follow different sequelae. Give all in `parameters`.")
 
-    size = -(-len(jobs) // _BATCHES)
-    batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
-    work = partial(_run_batch, population, days)
-    if executor is not None:
-        done = _gather(executor, work, batches)
-    else:
-        threads = _threads(len(population)) if cores is None else whole("cores", cores, 1)
-        with ThreadPoolExecutor(threads) as pool:
-            done = _gather(pool, work, batches)
-    results = [result for batch in done for result in batch]
+    results = run_jobs(
+        population, jobs, days, executor=executor, directory=directory, progressbar=progressbar
+    )
 
     shape = (len(scenarios), len(drawn), days)
-    series = {
-        name: (("scenario", "run", "day"), np.reshape([run[name] for run in results], shape))
-        for name in results[0]
-        if name != "day"
-    }
+    series = {name: (("scenario", "run", "day"), v.reshape(shape)) for name, v in results.items()}
     coords = {
         "scenario": list(scenarios),
         "run": np.arange(len(drawn)),
-        "day": results[0]["day"],
+        "day": np.arange(1, days + 1),
         "seed": ("run", np.array(seeds, np.int64)),
     }
     if rows:
@@ -210,27 +192,3 @@ def _columns(draws: Any) -> dict[str, list[Any]]:
             f"The draws have lengths {lengths}. Give each parameter the same number, 1 or more."
         )
     return columns
-
-
-def _threads(agents: int) -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(1, min(cores, _AGENTS_AT_ONCE // agents))
-
-
-def _gather(executor: Executor, work: Callable, batches: list[list[_Job]]) -> list[Any]:
-    """Results in order. A failure or an interrupt withdraws the batches that have not begun."""
-    futures = [executor.submit(work, batch) for batch in batches]
-    try:
-        return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
-
-
-def _run_batch(population: Population, days: int, jobs: list[_Job]) -> list[dict[str, np.ndarray]]:
-    return [
-        simulate(population, parameters, days, seed=seed, changes=changes)
-        for parameters, seed, changes in jobs
-    ]

@@ -193,6 +193,48 @@ class Population:
         columns["vaccination"] = pd.Categorical.from_codes(level, self.vaccination_levels)
         return pd.DataFrame(columns)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Every agent as plain data, from which `from_dict` builds the same population."""
+        frame = self.to_frame()
+        labelled = ("age", "vaccination")
+        codes = {k: v.cat.codes if k in labelled else v.fillna(-1) for k, v in frame.items()}
+        return {
+            "codes": {name: column.tolist() for name, column in codes.items()},
+            "age_groups": list(self.age_groups),
+            "vaccination_levels": list(self.vaccination_levels),
+        }
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> Population:
+        """The inverse of `to_dict`."""
+        codes = {name: np.array(record["codes"][name], np.int64) for name in _COLUMNS}
+        size, ages, levels = len(codes["age"]), record["age_groups"], record["vaccination_levels"]
+        # The kernel does not check its indices.
+        for name, column in codes.items():
+            least = -1 if name in ("school", "workplace") else 0
+            stop = {"age": len(ages), "vaccination": len(levels)}.get(name, 2 * size + 1000)
+            if column.shape != (size,) or not size or column.min() < least or column.max() >= stop:
+                raise EpibayesError(
+                    f"The stored population is damaged in '{name}'. Restore it from a copy."
+                )
+        _check_groups(codes)
+        return cls(codes, ages, levels)
+
+    def _arrays(self) -> dict[str, Any]:
+        """The population as a batch can share it, with nothing copied."""
+        return vars(self) | {"_network": self._network._asdict()}
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, Any]) -> Population:
+        population = object.__new__(cls)
+        # An array that came over a network may be read-only, for which Numba would compile again.
+        network: dict[str, Any] = {
+            name: np.require(part, requirements="W") if isinstance(part, np.ndarray) else part
+            for name, part in arrays["_network"].items()
+        }
+        vars(population).update(arrays, _network=code.Network(**network))
+        return population
+
     def __len__(self) -> int:
         return len(self._network.home)
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from epibayes.agents import Ensemble, ensemble, simulate
+from epibayes.agents import Ensemble, ensemble, jobs, simulate
 from epibayes.errors import EpibayesError
 
 SCENARIOS = {"open": {}, "tested": {"testing": 0.05}, "locked": {"lockdown_threshold": 10}}
@@ -14,16 +14,51 @@ SCENARIOS = {"open": {}, "tested": {"testing": 0.05}, "locked": {"lockdown_thres
 
 @pytest.fixture(scope="module")
 def runs(town, disease):
-    return ensemble(town, disease, 40, seed=7, scenarios=SCENARIOS, runs=50, cores=1)
+    return ensemble(town, disease, 40, seed=7, scenarios=SCENARIOS, runs=50, executor=1)
 
 
 def test_same_result_on_one_core_two_cores_and_in_processes(town, disease, runs):
     job = {"seed": 7, "scenarios": SCENARIOS, "runs": 50}
-    xr.testing.assert_identical(ensemble(town, disease, 40, cores=2, **job).data, runs.data)
+    xr.testing.assert_identical(ensemble(town, disease, 40, executor=2, **job).data, runs.data)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         xr.testing.assert_identical(
             ensemble(town, disease, 40, executor=pool, **job).data, runs.data
         )
+
+
+def test_same_result_on_a_dask_cluster(town, disease, runs):
+    distributed = pytest.importorskip("distributed")
+    job = {"seed": 7, "scenarios": SCENARIOS, "runs": 50}
+    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, cluster.get_client() as client:
+        for executor in (client, cluster.scheduler_address):
+            found = ensemble(town, disease, 40, executor=executor, **job)
+            xr.testing.assert_identical(found.data, runs.data)
+
+
+def test_a_rerun_does_only_what_failed(town, disease, runs, tmp_path, monkeypatch):
+    job = {"seed": 7, "scenarios": SCENARIOS, "runs": 50, "directory": tmp_path}
+    seen = []
+
+    def watched(population, parameters, *arguments, **options):
+        if parameters["testing"] and not seen.count("mended"):
+            raise MemoryError("no room")
+        seen.append(parameters["testing"])
+        return simulate(population, parameters, *arguments, **options)
+
+    monkeypatch.setattr(jobs, "simulate", watched)
+    with pytest.raises(EpibayesError, match=r"1 of 3 tasks failed.*no room.*resume"):
+        ensemble(town, disease, 40, executor=1, **job)
+    seen[:] = ["mended"]
+    xr.testing.assert_identical(ensemble(town, disease, 40, executor=2, **job).data, runs.data)
+    assert seen[1:] == [0.05] * 50
+
+
+def test_a_scenarios_own_names_stay_out_of_the_others(town, disease):
+    scenarios = {"busy": {"contact_scale_adult": 3}, "open": {}}
+    run = ensemble(town, disease, 20, seed=1, scenarios=scenarios, runs=1).data.sel(scenario="open")
+    alone = simulate(town, disease, 20, seed=run["seed"].item())
+    np.testing.assert_array_equal(run["infections"][0], alone["infections"])
 
 
 def test_a_run_is_replayed_from_its_seed(town, disease, runs):
@@ -113,7 +148,8 @@ def test_survives_netcdf(runs, tmp_path):
         ({"draws": {"risk": [0.1, 0.2], "onset": [0.3]}}, "same number"),
         ({"draws": {"risk": [0.1, np.nan]}}, "risk is nan"),
         ({"runs": 0}, "runs is 0"),
-        ({"executor": 2}, "concurrent.futures"),
+        ({"executor": 2.5}, "no executor"),
+        ({"executor": 0}, "number of workers"),
     ],
 )
 def test_bad_arguments(town, disease, arguments, message):

@@ -8,6 +8,7 @@ from scipy import stats
 
 from epibayes.agents import Parameters, Population, reproduction_number, simulate
 from epibayes.agents.randomness import bits, stream, uniform
+from epibayes.dynamics.system import System
 
 HEALTH = ["susceptible", "exposed", "asymptomatic", "mild", "severe", "recovered", "dead"]
 S, E, A, M, V, R, D = range(7)
@@ -124,15 +125,23 @@ def test_kernel_has_the_law_of_the_plain_algorithm(town, disease, policy):
         assert_same_means(found.cumsum(1)[:, [14, 29]], expected.cumsum(1)[:, [14, 29]], name)
 
 
-def test_well_mixed_limit_is_a_chain_binomial():
-    n, days, runs, rng = 1000, 50, 1500, np.random.default_rng(3)
-    s, e, i = np.full(runs, n - 5), np.full(runs, 5), np.zeros(runs, int)
-    chain = []
-    for _ in range(days):
-        new, ill, well = rng.binomial(s, 0.6 * i / n), rng.binomial(e, 0.4), rng.binomial(i, 0.25)
-        s, e, i = s - new, e + new - ill, i + ill - well
-        chain.append([s, e, i])
-    chain = np.transpose(chain, (2, 1, 0))
+def test_well_mixed_limit_is_the_engines_chain():
+    n, days, runs = 1000, 50, 1500
+    flows = {
+        "infection": "S -> E: beta * S * I / N",
+        "onset": "E -> I: sigma * E",
+        "recovery": "I -> R: gamma * I",
+    }
+    table = System(flows, noise=dict.fromkeys(flows, "probability")).simulate(
+        range(1, days + 1),
+        {"S": n - 5, "E": 5},
+        {"beta": 0.6, "sigma": 0.4, "gamma": 0.25, "N": n},
+        process="chain",
+        steps=1,
+        draws=runs,
+        seed=3,
+    )
+    chain = table[["S", "E", "I"]].to_numpy().reshape(runs, days, 3).transpose(0, 2, 1)
 
     crowd = Population.synthesize(n, seed=0)
     seir = Parameters(

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,3 +105,11 @@ def test_bad_tables(columns, message):
 def test_bad_summaries(figures, message):
     with pytest.raises(EpibayesError, match=message):
         Population.synthesize(100, seed=0, **figures)
+
+
+def test_survives_json_and_notices_damage(town):
+    record = json.loads(json.dumps(town.to_dict()))
+    pd.testing.assert_frame_equal(Population.from_dict(record).to_frame(), town.to_frame())
+    record["codes"]["age"][3] = 9
+    with pytest.raises(EpibayesError, match="damaged in 'age'"):
+        Population.from_dict(record)

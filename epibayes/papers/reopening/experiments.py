@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
@@ -32,8 +32,8 @@ def run_scenarios(
     city: str | None = None,
     runs: int | None = None,
     days: int = DAYS,
-    cores: int | None = None,
-    executor: Executor | None = None,
+    executor: Any = None,
+    directory: str | os.PathLike[str] | None = None,
 ) -> Ensemble:
     """Run some of the paper's `SCENARIOS`, by default all, paired by common random numbers.
 
@@ -50,7 +50,7 @@ def run_scenarios(
         all, from as many initial cases per head.
     runs
         Runs of each scenario: 30 by default, or 1 of the direct city.
-    cores, executor
+    executor, directory
         As in `epibayes.agents.ensemble`.
     """
     names = [names] if isinstance(names, str) else SCENARIOS if names is None else names
@@ -69,8 +69,8 @@ def run_scenarios(
         seed=seed,
         scenarios=scenarios,
         runs=runs,
-        cores=cores,
         executor=executor,
+        directory=directory,
     )
     return result.rescale(CITY.value) if city == "rescaled" else result
 
