@@ -113,7 +113,7 @@ def _table(parts: Iterable[tuple[Series, pd.Index, np.ndarray]]) -> pd.DataFrame
             )
         if len(index):
             drawn = drawn[solved]
-            quantiles = np.quantile(drawn, list(QUANTILES.values()), axis=0)
+            quantiles = np.quantile(drawn, list(QUANTILES.values()), axis=0, method="inverted_cdf")
             columns = [drawn.mean(0), drawn.std(0), *quantiles, series.target.reindex(index)]
             tables[series.name] = pd.DataFrame(np.column_stack(columns), index, COLUMNS)
     table = pd.concat(tables, names=["series"])

@@ -1,0 +1,75 @@
+"""Scores of forecasts given as draws, and the naive forecast that they are held against."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+_RECENT = 28  # changes that the baseline draws from
+SCORES = ["values", "coverage", "crps", "baseline_crps", "relative", "relative_log"]
+ALL = "all"
+
+
+def baseline(
+    history: np.ndarray, ahead: int, count: int, rng: np.random.Generator, totals: bool = False
+) -> np.ndarray:
+    """The last value, moved at each step by one of the latest changes, up or down: (draw, step).
+
+    Changes are on the scale log(1 + y) unless a value is negative. Running `totals` go on by the
+    baseline of their increments.
+    """
+    if totals and len(history) > 1:
+        return history[-1] + baseline(np.diff(history), ahead, count, rng).cumsum(axis=1)
+    logged = history.min() >= 0
+    values = np.log1p(history) if logged else history
+    changes = np.diff(values)[-_RECENT:] if len(values) > 1 else np.zeros(1)
+    paths = values[-1] + rng.choice(np.append(changes, -changes), (count, ahead)).cumsum(axis=1)
+    return np.expm1(np.maximum(paths, 0)) if logged else paths
+
+
+def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np.ndarray]:
+    """For each value: the 95% band, whether it holds, and the CRPS, also of log(1 + y)."""
+    import scoringrules
+
+    def crps(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.asarray(scoringrules.crps_ensemble(y, x.T, estimator="pwm", backend="numpy"))
+
+    low, median, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
+    logs = (np.log1p(np.maximum(x, 0)) for x in (observed, drawn))
+    return {
+        "q2.5": low,
+        "median": median,
+        "q97.5": high,
+        "covered": (low <= observed) & (observed <= high),
+        "crps": crps(observed, drawn),
+        "log_crps": crps(*logs) if logged else np.full(len(observed), np.nan),
+    }
+
+
+def summarize(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Mean scores by series and horizon. With several series, "all" pools them.
+
+    Its ratios are geometric means over the series, whose scales differ.
+    """
+    groups = forecasts.groupby(["series", "horizon"], sort=False)
+    scores = ["covered", "crps", "log_crps"]
+    means = groups[[*scores, *(f"baseline_{key}" for key in scores)]].mean()
+    table = means.assign(
+        values=groups.size(),
+        coverage=means["covered"],
+        relative=means["crps"] / means["baseline_crps"],
+        relative_log=means["log_crps"] / means["baseline_log_crps"],
+        baseline_coverage=means["baseline_covered"],
+    )[[*SCORES, "baseline_coverage"]]
+    table = table.sort_index(level="horizon", sort_remaining=False, kind="stable")
+    if forecasts["series"].nunique() == 1:
+        return table
+    pooled = forecasts.groupby("horizon")
+    with np.errstate(divide="ignore"):
+        ratios = np.exp(np.log(table[["relative", "relative_log"]]).groupby("horizon").mean())
+    together = ratios.assign(
+        values=pooled.size(),
+        coverage=pooled["covered"].mean(),
+        baseline_coverage=pooled["baseline_covered"].mean(),
+    )
+    return pd.concat([table, pd.concat({ALL: together}, names=["series"])])
