@@ -62,7 +62,7 @@ def simulate(states, all_values, layout, nodes, widths, ends, first, seeds, out)
                 step += 1
             if not math.isfinite({everything}):
                 break
-            row = out[draw, report]
+            rows, i = out[draw], report
             {write_row}
 """
 
@@ -157,8 +157,8 @@ def blocks(system: System, observed: Collection[int] = ()) -> dict[str, Any]:
         + lines(program(coefficients, "u")),
         "step": step,
         "everything": " + ".join(columns),
-        "read_row": [f"{name} = row[{k}]" for k, name in enumerate(columns)],
-        "write_row": [f"row[{k}] = {name}" for k, name in enumerate(columns)],
+        "read_row": [f"{name} = rows[i, {k}]" for k, name in enumerate(columns)],
+        "write_row": [f"rows[i, {k}] = {name}" for k, name in enumerate(columns)],
     }
 
 

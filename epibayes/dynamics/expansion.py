@@ -63,7 +63,7 @@ def stratified(
                     if entry != "0"
                 ]
                 return parse(" + ".join(terms) or "0").tree
-        return _with_children(node, lambda child: local(child, i))
+        return with_children(node, lambda child: local(child, i))
 
     def texts(expression: Expression) -> list[str]:
         return [str(from_tree(local(expression.tree, i))) for i in range(len(labels))]
@@ -100,7 +100,8 @@ def stratified(
     }
 
 
-def _with_children(node: Any, change: Callable[[Any], Any]) -> Any:
+def with_children(node: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of a node of an expression, with `change` applied to each of its operands."""
     node = copy.copy(node)
     for key, value in ast.iter_fields(node):
         if isinstance(value, ast.expr) and key != "func":

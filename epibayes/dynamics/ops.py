@@ -1,4 +1,4 @@
-"""The compiled solver and its adjoint as PyTensor Ops, which Numba graphs call directly."""
+"""The compiled solver, its adjoint and the filter as PyTensor Ops, which Numba graphs call directly."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from epibayes import cache
 from epibayes.compat import DifferentiableOp
+from epibayes.dynamics.filtering import FilterKernel
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.kernel import Kernel, layout_of
 
@@ -61,6 +62,45 @@ class Pull(_KernelOp):
         return Apply(self, variables, [initial, variables[0].type()])
 
 
+class Estimate(DifferentiableOp):
+    """The particle filter's log-likelihood. It has no gradient."""
+
+    __props__ = ("kernel", "particles", "seed")
+
+    def __init__(self, kernel: FilterKernel, particles: int, seed: int) -> None:
+        self.kernel, self.particles, self.seed = kernel, particles, seed
+
+    def __str__(self) -> str:
+        return "ParticleFilter"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        options = self.particles, np.uint64(self.seed), False
+        terms = self.kernel.module.run(*map(np.ascontiguousarray, inputs), *options)[0]
+        outputs[0][0] = np.asarray(terms.sum())
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise NotImplementedError("The particle filter has no gradient. Use Metropolis or SMC.")
+
+
+@register_funcify_and_cache_key(Estimate)
+def _estimate_in_numba(op: Estimate, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
+    run, particles, seed = op.kernel.module.run, op.particles, np.uint64(op.seed)
+
+    @numba_njit
+    def estimate(
+        initial: Any, values: Any, layout: Any, nodes: Any, widths: Any, ends: Any, y: Any, k: Any
+    ) -> Any:
+        initial, values = np.ascontiguousarray(initial), np.ascontiguousarray(values)
+        y, k = np.ascontiguousarray(y), np.ascontiguousarray(k)
+        result = run(initial, values, layout, nodes, widths, ends, y, k, particles, seed, False)
+        return np.array(result[0].sum())
+
+    return estimate, cache.digest(f"estimate {op.kernel.module.__name__} {particles} {seed}")
+
+
 @register_funcify_and_cache_key(Solve)
 def _solve_in_numba(op: Solve, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
     call = op.kernel.calls.solve
@@ -89,11 +129,28 @@ def _pull_in_numba(op: Pull, node: Apply | None = None, **kwargs: Any) -> tuple[
 
 def solve(kernel: Kernel, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> Any:
     """The path, (time, states then flows). A parameter is a scalar, or has a value a point."""
-    values, layout = flattened(parameters, len(grid.points.time))
+    values, layout = _flattened(parameters, len(grid.points.time))
     return Solve(kernel)(pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends)[0]
 
 
-def flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:
+def estimate(
+    kernel: FilterKernel,
+    grid: Grid,
+    initial: Sequence[Any],
+    parameters: Sequence[Any],
+    data: np.ndarray,
+    known: Sequence[Any],
+    particles: int,
+    seed: int,
+) -> Any:
+    """The filter's log-likelihood of `data`. Each of `known` has a value for each row."""
+    values, layout = _flattened(parameters, len(grid.points.time))
+    table = pt.stack(known, axis=1) if known else np.empty((len(data), 0))
+    inputs = pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends, data, table
+    return Estimate(kernel, particles, int(seed))(*inputs)
+
+
+def _flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:
     """The parameters as the one vector that a kernel takes, and its layout."""
     scalars = [j for j, value in enumerate(parameters) if value.ndim == 0]
     series = [j for j, value in enumerate(parameters) if value.ndim > 0]

@@ -7,7 +7,7 @@ import functools
 import numbers
 import operator
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -77,7 +77,7 @@ def relative_error(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
 
 
 class Setting:
-    """A system with times, an initial state and parameter values."""
+    """A system with times, an initial state and parameter values, which may include `extra`."""
 
     def __init__(
         self,
@@ -87,9 +87,11 @@ class Setting:
         parameters: Mapping[str, Any],
         start: Any,
         changes_at: str,
+        extra: Collection[str] = (),
     ) -> None:
         initial, parameters = system.spread(initial), system.spread(parameters)
-        check_inputs(system, initial, parameters)
+        own = [name for name in parameters if name in system.parameters or name not in extra]
+        check_inputs(system, initial, own)
         self.system, self.initial = system, initial
         self.index = index_of(times)
         self.clock = Clock.of(self.index, start, changes_at)
