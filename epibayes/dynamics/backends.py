@@ -8,6 +8,7 @@ PyTensor values describe one draw, and have a time axis only if they vary in tim
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,7 +36,8 @@ class Backend:
         def compare(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return lambda a, b: function(a, b).astype("float64")
 
-        plain = ("exp", "log", "log1p", "expm1", "sqrt", "sin", "cos", "tanh", "abs")
+        plain: tuple[str, ...] = ("exp", "log", "log1p", "expm1", "sqrt", "sin", "cos", "tanh", "abs")
+        plain += ("log10", "round", "floor", "ceil")  # both libraries round a half to even
         self.functions: dict[str, Callable[..., Any]] = {
             **{name: unary(getattr(xp, name)) for name in plain},
             "expit": unary(expit),
@@ -75,6 +77,10 @@ class Backend:
         """The series that is `vector[index[i]]` at time i."""
         raise NotImplementedError
 
+    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+        """`pick` from a list, without spreading its constant items over every time."""
+        raise NotImplementedError
+
     def shape(self, value: Any) -> tuple[int | None, ...]:
         """The value's own shape, with None for a length that is not yet known."""
         raise NotImplementedError
@@ -97,6 +103,16 @@ class _NumPy(Backend):
 
     def pick(self, vector: Any, index: np.ndarray) -> Any:
         return vector[index, np.arange(len(index)) if vector.shape[1] > 1 else 0]
+
+    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+        if any(item.ndim != 2 for item in items) or not len(index):
+            return self.pick(self.stack(items), index)
+        chosen = np.empty((len(index), max(item.shape[1] for item in items)))
+        edges = [0, *np.flatnonzero(np.diff(index)) + 1, len(index)]
+        for first, stop in itertools.pairwise(edges):
+            item = items[index[first]]
+            chosen[first:stop] = item[first:stop] if len(item) > 1 else item
+        return chosen
 
     def shape(self, value: Any) -> tuple[int | None, ...]:
         return value.shape[:-2]
@@ -123,6 +139,14 @@ class _PyTensor(Backend):
         if vector.type.shape == (len(index),) and (index == np.arange(len(index))).all():
             return vector
         return vector[index]
+
+    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+        steady = [self.constant(0) if item.ndim else item for item in items]
+        chosen = self.pick(self.stack(steady), index)
+        for position, item in enumerate(items):
+            if item.ndim:
+                chosen = self.xp.where(index == position, item, chosen)
+        return chosen
 
     def shape(self, value: Any) -> tuple[int | None, ...]:
         return value.type.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import numbers
 import re
 from collections.abc import Iterable
@@ -105,6 +106,9 @@ class Clock:
 
     def time(self, when: Any) -> float:
         """The time at which the row for `when` is taken."""
+        return _time(self, when) if isinstance(when, str) else self._time(when)
+
+    def _time(self, when: Any) -> float:
         when = moment(when)
         if isinstance(when, pd.Timestamp) != self.dated:
             wanted = "a date such as " if self.dated else "a number such as "
@@ -126,3 +130,6 @@ class Clock:
     def at(self, time: float) -> pd.Timestamp | float:
         """The date, or the plain time, that lies `time` after the start."""
         return self.start + (time * DAY if self.dated else time)
+
+
+_time = functools.lru_cache(maxsize=4096)(Clock._time)  # schedules ask for their dates in every run

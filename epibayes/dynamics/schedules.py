@@ -125,8 +125,11 @@ class Stages(Schedule):
     smooth = False
 
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Any:
-        vector = self._vector(self.values, len(self.breaks) + 1, resolve, backend)
-        return backend.pick(vector, np.searchsorted(self.times(points.clock), points.side))
+        count = len(self.breaks) + 1
+        stage = np.searchsorted(self.times(points.clock), points.side)
+        if not isinstance(self.values, list | tuple) or len(self.values) != count:
+            return backend.pick(self._vector(self.values, count, resolve, backend), stage)
+        return backend.choose([resolve(value) for value in self.values], stage)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,9 +158,12 @@ class Linear(_Interpolated):
     kind = "linear"
 
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Any:
-        y = self._vector(self.values, len(self.at), resolve, backend)
         left, along = self._locate(points)
-        before, after = backend.pick(y, left), backend.pick(y, left + 1)
+        if isinstance(self.values, list | tuple) and len(self.values) == len(self.at) == 2:
+            before, after = map(resolve, self.values)
+        else:
+            y = self._vector(self.values, len(self.at), resolve, backend)
+            before, after = backend.pick(y, left), backend.pick(y, left + 1)
         return before + backend.series(along) * (after - before)
 
 

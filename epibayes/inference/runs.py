@@ -15,7 +15,7 @@ from epibayes.dynamics.backends import NUMPY, Backend
 from epibayes.dynamics.expressions import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference import queries
+from epibayes.inference import queries, units
 from epibayes.inference.validation import REPRODUCTION_NUMBERS, names_of
 from epibayes.inference.values import Values
 
@@ -131,6 +131,8 @@ class Run:
         return self._known[name]
 
     def _look_up(self, name: str) -> Any:
+        if (by_unit := units.look_up(self, name)) is not None:
+            return by_unit
         study, system = self.study, self.study.system
         if name in system.compartments or name in system.flows:
             column = [*system.compartments, *system.flows].index(name)
@@ -151,6 +153,7 @@ class Run:
         """The value of an expression."""
         expression = parse(expression) if isinstance(expression, str) else expression
         forms = {"baseline": (self.before or self).evaluate, "date": self.values.date}
+        forms |= units.forms(self)
         if self.backend is NUMPY:
             forms |= {name: functools.partial(form, self) for name, form in queries.FORMS.items()}
         with np.errstate(all="ignore"):

@@ -79,7 +79,7 @@ CAVEATS = (
     "under lockdown, which the paper fixes by assuming beta_min = 0.1: read it given that share.",
     "Hospital, ICU and death figures follow from the paper's fixed rates, and are not fitted. "
     "Deaths fall well short of the 588 announced.",
-    "Residuals are correlated from day to day, so intervals from independent errors are too narrow.",
+    "Residuals are correlated over days, so intervals from independent errors are too narrow.",
 )
 
 

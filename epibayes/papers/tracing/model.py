@@ -92,10 +92,10 @@ OUTCOMES = {
     "resurgence": "at(cases, '2022-06-30') > at(cases, '2022-06-16')",
 }
 CAVEATS = (
-    "Resurgence means more expected cases on 30 June than on 16 June. The paper does not define it.",
+    "Resurgence means more expected cases on 30 June than on 16 June. The paper defines none.",
     "The data say little about contact, tracing and diagnosis after mid-April one by one, so the "
     "risk of a full reopening follows the priors on easing, q3 and delta3.",
-    "Residuals are correlated from day to day, so intervals from independent errors are too narrow.",
+    "Residuals are correlated over days, so intervals from independent errors are too narrow.",
 )
 
 
