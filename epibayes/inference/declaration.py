@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.clock import Clock, index_of, plain
-from epibayes.dynamics.expressions import Expression, check_name, parse
+from epibayes.dynamics.clock import Clock, index_of, moment, plain
+from epibayes.dynamics.expressions import NAME, Expression, check_name, parse
 from epibayes.dynamics.system import System, dependency_order
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference import processes
+from epibayes.inference import processes, strata, walks
 from epibayes.inference.observations import Observation, Series
 from epibayes.inference.parameters import Parameters, define, names_in, to_plain
 from epibayes.inference.priors import Prior
 from epibayes.inference.published import Published
-from epibayes.inference.records import from_record, to_record
+from epibayes.inference.records import about, from_record, to_record
 from epibayes.inference.scenarios import Scenario
+from epibayes.inference.solvers import solved_by
 from epibayes.inference.timeline import Timeline
 from epibayes.inference.validation import validate
 
 MAX_STAGES = 12
+DEFAULT_SPAN = 100  # days, or units of time, of a study with neither data nor an end
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Declaration:
     changes_at: str = "end"
     process: Any = "ode"
     steps: float | None = None
+    solver: str = "rk4"
     stages: Mapping[str, Any] = field(default_factory=dict)
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     disease_free: Mapping[str, Any] = field(default_factory=dict)
@@ -64,24 +68,44 @@ class Declaration:
     caveats: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        observe = {str(k): _observation(k, value) for k, value in self.observe.items()}
+        if not isinstance(self.system, System):
+            raise EpibayesError("A study starts with a System, as in Study(System(...), ...).")
+        for key in (f.name for f in dataclasses.fields(self) if str(f.type).startswith("Mapping")):
+            if not isinstance(getattr(self, key), Mapping):
+                raise EpibayesError(
+                    f"{key} takes a dictionary by name, not {getattr(self, key)!r}."
+                )
+
+        def each(key: str, read: Callable[[Any, Any], Any]) -> dict[str, Any]:
+            given, result = getattr(self, key), {}
+            if key in ("parameters", "initial", "disease_free"):
+                given = strata.by_label(self.system, given, key)
+            for name, value in given.items():
+                with about(key, name):
+                    result[str(name)] = read(name, value)
+            return result
+
         tidy: dict[str, Any] = {
-            "observe": observe,
-            "data": _table(self.data, observe),
-            "process": processes.process_from(self.process),
-            "stages": {str(label): plain(date) for label, date in self.stages.items()},
-            "coords": {name: to_plain(list(labels)) for name, labels in self.coords.items()},
-            "scenarios": {k: from_record(Scenario, v) for k, v in self.scenarios.items()},
+            "observe": each("observe", read_observation),
+            "stages": each("stages", lambda _, date: plain(date)),
+            "coords": each("coords", _labels),
+            "scenarios": each("scenarios", lambda _, value: from_record(Scenario, value)),
             "published": tuple(from_record(Published, figure) for figure in self.published),
-            "caveats": tuple(self.caveats),
+            "caveats": (self.caveats,) if isinstance(self.caveats, str) else tuple(self.caveats),
         }
+        tidy["data"] = _table(self.data, tidy["observe"])
+        with about("process"):
+            process = processes.process_from(self.process)
+        with about("solver"):
+            tidy["process"] = solved_by(process, self.solver)
         for key in ("start", "end", "fit_until"):
-            tidy[key] = None if getattr(self, key) is None else plain(getattr(self, key))
+            with about(key):
+                tidy[key] = None if getattr(self, key) is None else plain(getattr(self, key))
         for key in ("parameters", "initial", "disease_free", "published_values"):
-            tidy[key] = {name: define(name, value) for name, value in getattr(self, key).items()}
+            tidy[key] = each(key, define)
+        tidy["disease_free"] = strata.state(self.system, tidy["disease_free"], "disease_free")
         for key in ("derived", "outcomes"):
-            named = getattr(self, key).items()
-            tidy[key] = {check_name(name, "quantity"): parse(str(text)) for name, text in named}
+            tidy[key] = each(key, _quantity)
         for key, value in tidy.items():
             object.__setattr__(self, key, value)
         validate(self)
@@ -89,8 +113,13 @@ class Declaration:
     @functools.cached_property
     def timeline(self) -> Timeline:
         """Its rows."""
-        index = None if self.data is None else self.data.index
-        return Timeline(index, self.start, self.end, self.changes_at)
+        if self.data is not None:
+            return Timeline(self.data.index, self.start, self.end, self.changes_at)
+        if self.start is None and isinstance(self.end, str):
+            raise EpibayesError("A study with a dated end and no data needs a `start`. Give one.")
+        clock = Clock(moment(0 if self.start is None else self.start))
+        end = clock.at(DEFAULT_SPAN) if self.end is None else self.end
+        return Timeline(None, clock.start, end, self.changes_at)
 
     @property
     def clock(self) -> Clock:
@@ -121,12 +150,13 @@ class Declaration:
                 column = self.data[observation.column or name].reindex(index)
             if self.clock.time(index[0]) == 0 and self.counts_flow(parse(observation.mean)):
                 column = column.mask(np.arange(len(index)) == 0)
-            result[name] = Series(name, observation, column, len(self.fitted_index))
+            with about("observe", name):
+                result[name] = Series(name, observation, column, len(self.fitted_index))
         return result
 
     def counts_flow(self, expression: Expression) -> bool:
         """Whether an expression is a total over each row's interval, rather than a level."""
-        named = {**self.derived, **self.outcomes}
+        named = {**self.system.where, **self.derived, **self.outcomes}
         return "cumsum" not in expression.calls and any(
             name in self.system.flows or (name in named and self.counts_flow(named[name]))
             for name in expression.names
@@ -135,7 +165,7 @@ class Declaration:
     @functools.cached_property
     def definitions(self) -> Parameters:
         """All parameters: the declared ones, and those of initial values and observations."""
-        written = dict(self.parameters)
+        written = strata.parameters(self.system, self.parameters)
         implied = {f"{k}_0": v for k, v in self.initial.items() if isinstance(v, Prior)}
         for series in self.series.values():
             implied |= series.parameters
@@ -144,12 +174,13 @@ class Declaration:
                 f"'{name}' is declared, and is also the name given to the prior {implied[name]}. "
                 "Rename the parameter, or use its name in place of that prior."
             )
-        return Parameters(written | implied)
+        return Parameters(walks.expand(self, written | implied))
 
     @functools.cached_property
     def initial_state(self) -> dict[str, Any]:
         """The initial value of each compartment, each after those that it uses."""
         given = {k: parse(f"{k}_0") if isinstance(v, Prior) else v for k, v in self.initial.items()}
+        given = strata.state(self.system, given, "initial")
         state = {name: given.get(name, np.array(0.0)) for name in self.system.compartments}
         return {k: state[k] for k in dependency_order({k: names_in(v) for k, v in state.items()})}
 
@@ -170,7 +201,8 @@ class Declaration:
     def dimensions(self) -> dict[str, Sequence[Any]]:
         """Labels by axis name."""
         stages = {"stage": list(self.stage_times)} if self.stage_times else {}
-        return stages | dict(self.coords)
+        own = {k: v for series in self.series.values() for k, v in series.dimensions.items()}
+        return stages | own | dict(self.coords)
 
     @functools.cached_property
     def reported(self) -> list[str]:
@@ -183,7 +215,10 @@ class Declaration:
             k for k in definitions if definitions.is_random(k) and not definitions.varies(k)
         ]
         visible = [k for k in (*numbers, *computed, *self.derived) if not k.startswith("_")]
-        return list(dict.fromkeys([*visible, *definitions.priors]))
+        elements = strata.parameters(self.system, self.parameters).keys() - self.parameters.keys()
+        return list(
+            dict.fromkeys([*(k for k in visible if k not in elements), *definitions.priors])
+        )
 
     @functools.cached_property
     def measures(self) -> dict[str, Expression]:
@@ -191,15 +226,20 @@ class Declaration:
         if self.outcomes:
             return dict(self.outcomes)
         texts = {}
+        named = {*self.system.compartments, *self.system.flows, *self.system.where}
         if self.system.infected:
             texts["infections"] = f"sum({' + '.join(self._infections())})"
             texts["peak_infected"] = f"max({' + '.join(self.system.infected)})"
         for name, series in self.series.items():
+            given, key = series.observation, re.sub(r"\W", "_", name)
+            shaped = given.reshapes and not (given.cumulative or given.interval)
+            own = shaped and NAME.fullmatch(name) and name not in named
             if self.counts_flow(series.mean):
-                texts[f"total_{name}"] = f"sum({series.mean})"
-            texts[f"peak_{name}"] = f"max({series.mean})"
+                texts[f"total_{key}"] = f"sum({name if own else series.mean})"
+            texts[f"peak_{key}"] = f"max({name if own else series.mean})"
         texts = texts or {f"final_{name}": f"{name}[-1]" for name in self.system.compartments}
-        return {name: parse(text) for name, text in texts.items()}
+        taken = {*named, *self.definitions, *self.derived, *self.observe}
+        return {f"{k}_all" if k in taken else k: parse(text) for k, text in texts.items()}
 
     def _infections(self) -> Sequence[str]:
         infected, flows = self.system.infected, self.system.flows.items()
@@ -261,7 +301,21 @@ class Declaration:
         return type(self).from_dict, (self.to_dict(),)
 
 
-def _observation(name: str, value: Any) -> Observation:
+def _labels(name: str, labels: Any) -> list[Any]:
+    listed = isinstance(labels, Iterable) and not isinstance(labels, str | Mapping)
+    found = to_plain(list(labels)) if listed else []
+    if not found or len(set(map(str, found))) < len(found):
+        raise EpibayesError(f'The axis {name} needs a list of different labels, as in ["a", "b"].')
+    return found
+
+
+def _quantity(name: str, text: Any) -> Expression:
+    check_name(name, "quantity")
+    return parse(str(text))
+
+
+def read_observation(name: str, value: Any) -> Observation:
+    """An observation from its mean, its fields by name, or itself."""
     try:
         return Observation(value) if isinstance(value, str) else from_record(Observation, value)
     except EpibayesError as error:

@@ -10,10 +10,14 @@ import numpy as np
 
 from epibayes.dynamics.expressions import Expression, check_name, from_tree, parse
 from epibayes.dynamics.paths import leaves
-from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.schedules import KINDS, Schedule
 from epibayes.dynamics.system import dependency_order
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.priors import Prior
+from epibayes.inference.priors import Prior, as_text
+from epibayes.inference.records import about
+
+MAX_PARAMETERS = 20_000
+MAX_CHAIN = 60  # definitions, each in terms of the last
 
 Definition = np.ndarray | Prior | Expression | Schedule
 
@@ -23,6 +27,11 @@ def define(name: str, value: Any) -> Definition:
     try:
         if isinstance(value, Mapping) and "schedule" in value:
             value = Schedule.from_dict(value)
+        if isinstance(value, Mapping):
+            raise EpibayesError(
+                'a table must say which schedule it is, as in {schedule = "stages", values = '
+                f'["a", "b"], breaks = [10]}}. The schedules are {", ".join(_schedules())}.'
+            )
         if isinstance(value, Schedule):
             for operand in value.operands():
                 if isinstance(define(name, operand), Prior):
@@ -34,13 +43,17 @@ def define(name: str, value: Any) -> Definition:
             return value
         if isinstance(value, str):
             return Prior(value) if Prior.is_written_in(value) else parse(value)
-        if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
-            return parse(f"[{', '.join(map(str, value))}]")
+        if isinstance(value, list | tuple) and any(isinstance(v, str) for v in leaves(value)):
+            return parse(as_text(value))
         return _numbers(value)
     except EpibayesError as error:
         raise EpibayesError(
             f"In '{name}': {error}".replace(f"In '{name}': " * 2, f"In '{name}': ")
         ) from None
+
+
+def _schedules() -> list[str]:
+    return [kind for kind, schedule in KINDS.items() if not schedule.__name__.startswith("_")]
 
 
 def _numbers(value: Any) -> np.ndarray:
@@ -102,16 +115,34 @@ class Parameters(Mapping[str, Definition]):
     """Definitions by name, checked to be complete and free of circles."""
 
     def __init__(self, written: Mapping[str, Any]) -> None:
-        self._definitions = {check_name(k, "parameter"): define(k, v) for k, v in written.items()}
+        if len(written) > MAX_PARAMETERS:
+            raise EpibayesError(
+                f"There are {len(written):,} parameters; the limit is {MAX_PARAMETERS:,}. Gather "
+                "them into vectors."
+            )
+        self._definitions: dict[str, Definition] = {}
+        for name, value in written.items():
+            with about("parameters", name):
+                self._definitions[check_name(name, "parameter")] = define(name, value)
         self._needs = {name: names_in(value) for name, value in self._definitions.items()}
         for name, needs in self._needs.items():
             for unknown in (need for need in needs if need not in written and need != "t"):
-                raise EpibayesError(
-                    f"{name} = \"{self[name]}\" uses '{unknown}', which is not a parameter. "
-                    + nearest(unknown, (key for key in written if key != name))
-                )
+                others = (key for key in written if key != name and not key.startswith("_"))
+                with about("parameters", name):
+                    raise EpibayesError(
+                        f"{name} = \"{self[name]}\" uses '{unknown}', which is not a parameter. "
+                        + nearest(unknown, others)
+                    )
         self._live = {name: names_in(value, False) for name, value in self._definitions.items()}
         self.order = dependency_order(self._live)
+        depth: dict[str, int] = {}
+        for name in self.order:
+            depth[name] = 1 + max((depth.get(need, 0) for need in self._live[name]), default=0)
+            if depth[name] > MAX_CHAIN:
+                raise EpibayesError(
+                    f"'{name}' rests on a chain of over {MAX_CHAIN} definitions, which is the "
+                    "limit. Write the chain as a vector, with cumsum()."
+                )
         self.priors = {k: v for k, v in self._definitions.items() if isinstance(v, Prior)}
 
     def __getitem__(self, name: str) -> Definition:

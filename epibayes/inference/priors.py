@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import functools
+import importlib
 import inspect
 import re
 from collections.abc import Callable, Mapping
@@ -12,8 +14,10 @@ import numpy as np
 
 from epibayes.dynamics.expressions import Expression, from_tree, parse
 from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.records import about
 
-_CALL = re.compile(r"\s*(?:pm\.)?[A-Z]\w*\s*\(")
+MAX_ELEMENTS = 100_000
+_CALL = re.compile(r"\s*(?:pm\.|pymc\.)?[A-Z]\w*\s*\(")
 # These take code, not numbers.
 _UNAVAILABLE = {"CustomDist", "DensityDist", "Simulator", "EulerMaruyama", "Distribution"}
 _RESERVED = {"observed", "rng", "name", "transform", "default_transform", "total_size", "cls"}
@@ -31,12 +35,12 @@ class Prior:
     def __init__(self, distribution: str, /, *arguments: Any, **keywords: Any) -> None:
         text = distribution.strip()
         if "(" not in text:
-            written = [_written(value) for value in arguments]
+            written = [as_text(value) for value in arguments]
             written += [
-                f"{k}={repr(v) if k == 'dims' else _written(v)}" for k, v in keywords.items()
+                f"{k}={repr(v) if k == 'dims' else as_text(v)}" for k, v in keywords.items()
             ]
             text = f"{text}({', '.join(written)})"
-        self.expression = parse(re.sub(r"\bpm\.", "", text))
+        self.expression = parse(re.sub(r"\b(?:pm|pymc|np)\.|\.dist(?=\s*\()", "", text))
         if not _is_distribution(self.expression.tree):
             raise EpibayesError(
                 f'"{text}" is not a single distribution. Give the prior a name of its own, as in '
@@ -65,6 +69,16 @@ class Prior:
                 return tuple(str(getattr(item, "value", ast.unparse(item))) for item in items)
         return ()
 
+    def check(self) -> None:
+        """Refuse a distribution or an argument that PyMC does not have. It imports PyMC."""
+        for node in filter(_is_distribution, ast.walk(self.expression.tree)):
+            name = node.func.id  # type: ignore[attr-defined]
+            accepted = _arguments_of(_family(name))
+            for key in (k.arg for k in getattr(node, "keywords", ()) if k.arg not in accepted):
+                meant = _ELSEWHERE.get(key, ())
+                hint = nearest(next((word for word in meant if word in accepted), key), accepted)
+                raise EpibayesError(f"{name} takes no '{key}'. {hint}")
+
     def build(self, name: str, value_of: Callable[[Expression], Any]) -> Any:
         """Add it to the current PyMC model. `value_of` evaluates an argument."""
 
@@ -81,35 +95,53 @@ class Prior:
 
         def call(node: Any, make: Callable[..., Any]) -> Any:
             family = _family(node.func.id)
-            accepted = _arguments_of(family)
             keywords = {}
             for keyword in node.keywords:
-                if keyword.arg not in accepted:
-                    raise EpibayesError(
-                        f"{node.func.id} takes no '{keyword.arg}'. {nearest(keyword.arg, accepted)}"
-                    )
                 if keyword.arg == "shape":
-                    keywords["shape"] = tuple(np.atleast_1d(argument(keyword.value)).astype(int))
+                    keywords["shape"] = _shape(argument(keyword.value))
                 elif keyword.arg != "dims":
                     keywords[keyword.arg] = argument(keyword.value)
             return make(family, *map(argument, node.args), **keywords)
 
         try:
+            self.check()
             return call(
                 self.expression.tree,
                 lambda family, *a, **k: family(name, *a, **k, dims=self.dims or None),
             )
-        except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
-            remedy = "" if isinstance(error, EpibayesError) else ". Check its arguments."
-            raise EpibayesError(f'In the prior {name} = "{self}": {error}{remedy}') from None
+        except Exception as error:  # PyMC refuses arguments with errors of every kind
+            cause = str(error)
+            if not isinstance(error, EpibayesError):
+                cause = f"{cause.strip().partition(chr(10))[0].rstrip('.')}. Check its arguments."
+            with about("parameters", name):
+                raise EpibayesError(f'In the prior {name} = "{self}": {cause}') from None
 
 
 _CONSTANTS: Mapping[str, Any] = {"None": None, "inf": np.inf, "True": True, "False": False}
+# What other libraries call PyMC's arguments.
+_ELSEWHERE: Mapping[Any, tuple[str, ...]] = {
+    **dict.fromkeys(("mean", "loc", "meanlog"), ("mu",)),
+    **dict.fromkeys(("sd", "std", "scale", "sdlog"), ("sigma", "beta")),
+    **dict.fromkeys(("rate", "lambda"), ("lam", "beta")),
+    **dict.fromkeys(("min", "low", "a"), ("lower", "alpha")),
+    **dict.fromkeys(("max", "high", "b"), ("upper", "beta")),
+}
 
 
-def _written(value: Any) -> str:
+def _shape(value: Any) -> tuple[int, ...]:
+    lengths = np.atleast_1d(value).astype(float)
+    if (lengths < 1).any() or (lengths % 1).any() or not lengths.prod() <= MAX_ELEMENTS:
+        raise EpibayesError(
+            f"shape takes whole numbers of elements, up to {MAX_ELEMENTS:,} in all. For a gamma "
+            "distribution's shape, write alpha."
+        )
+    return tuple(map(int, lengths))
+
+
+def as_text(value: Any) -> str:
+    """A number, an expression or nested lists of them, as the text of one expression."""
     if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_written, value))}]"
+        return f"[{', '.join(map(as_text, value))}]"
     return str(value)
 
 
@@ -117,17 +149,26 @@ def _is_distribution(node: Any) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", "")[:1].isupper()
 
 
-def _family(name: str) -> Any:
-    import pymc
+@functools.cache
+def _families() -> dict[str, Any]:
+    importlib.import_module("epibayes.compat")  # it silences a notice that importing PyMC triggers
+    module = importlib.import_module("pymc.distributions")
+    found = {key: getattr(module, key) for key in module.__all__ if key not in _UNAVAILABLE}
+    return {key: family for key, family in found.items() if hasattr(family, "dist")}
 
-    known = [
-        key
-        for key in pymc.distributions.__all__
-        if hasattr(getattr(pymc.distributions, key), "dist") and key not in _UNAVAILABLE
-    ]
-    if name not in known:
-        raise EpibayesError(f"PyMC has no distribution '{name}'. {nearest(name, known)}")
-    return getattr(pymc.distributions, name)
+
+def distribution_like(name: str) -> str | None:
+    """PyMC's spelling of a distribution, given Stan's or R's, such as half_normal or dnorm."""
+    folded = {key.lower(): key for key in _families()}
+    key = name.replace("_", "").lower()
+    short = {"norm": "normal", "lnorm": "lognormal", "unif": "uniform", "exp": "exponential"}
+    return folded.get(key) or folded.get(short.get(key[1:], key[1:]) if key[:1] == "d" else "")
+
+
+def _family(name: str) -> Any:
+    if name not in _families():
+        raise EpibayesError(f"PyMC has no distribution '{name}'. {nearest(name, _families())}")
+    return _families()[name]
 
 
 def _arguments_of(family: Any) -> list[str]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 from epibayes.errors import EpibayesError, nearest
@@ -36,3 +37,21 @@ def from_record(kind: type[T], record: Any) -> T:
         if key not in record and field.default is field.default_factory is dataclasses.MISSING:
             raise EpibayesError(f"The {what} lacks '{key}'. Add it.")
     return kind(**record)
+
+
+@contextlib.contextmanager
+def about(*key: Any) -> Iterator[None]:
+    """Mark an error with the field and the names that it concerns, unless it is marked already.
+
+    A model file uses that mark, `key_of(error)`, to quote the line at fault.
+    """
+    try:
+        yield
+    except EpibayesError as error:
+        vars(error).setdefault("key", key)
+        raise
+
+
+def key_of(error: EpibayesError) -> tuple[Any, ...]:
+    """What `about` marked an error with."""
+    return vars(error).get("key", ())

@@ -26,7 +26,8 @@ def sections(study: Declaration) -> dict[str, dict[str, str]]:
         span = (
             f"{len(rows)} values, {plain(rows[0])} to {plain(rows[-1])}" if len(rows) else "no data"
         )
-        observed[name] = f"{series.family.name}({mean}{noise}); {span}"
+        parts = (f"{series.observation.likelihood}({mean}{noise})", series.describe(), span)
+        observed[name] = "; ".join(filter(None, parts))
     stages = study.stage_times if len(study.stage_times) > 1 else {}
     found: dict[str, Mapping[str, Any]] = {
         f"Initial state ({plain(study.clock.start)})": study.initial,
@@ -80,6 +81,7 @@ def notes(study: Declaration) -> list[str]:
 def describe(study: Declaration) -> str:
     """The text that printing a study shows."""
     process = "" if study.process.kind == "ode" else f"Process: {study.process}"
+    process = f"Solver: {study.solver}" if study.solver != "rk4" else process
     lines = [
         f"{study.name}: {study.title}" if study.title else study.name,
         process,

@@ -21,6 +21,22 @@ if TYPE_CHECKING:
     from epibayes.workflow.study import Study
 
 
+def prior_values(study: Study, count: int, seed: int) -> list[dict[str, np.ndarray]]:
+    """Draws of the priors that have no published value."""
+    unset = [name for name in study.definitions.priors if name not in study.published_values]
+    if not unset:
+        return [{}] * count
+    from epibayes.inference.model import draw_priors
+
+    known = {k: v for k, v in study.published_values.items() if k in study.parameters}
+    drawn = draw_priors(study.with_parameters(known), count, seed)
+    if drawn is None:
+        raise EpibayesError(
+            "A flat prior cannot be drawn from. Give that parameter a number or a proper prior."
+        )
+    return [{name: drawn[name][i] for name in unset} for i in range(count)]
+
+
 class Point(Questions, Decisions):
     """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty."""
 
@@ -68,7 +84,8 @@ class Point(Questions, Decisions):
         draws, change = self._seeded(seed), self.study.scenario(scenario)
         index = draws.rows(change, until)
         drawn = draws.settled(1e-6, change, index).predict([1, *draws.seeds], change, index)
-        return pd.DataFrame({name: values[0] for name, values in drawn.items()}, index=index)
+        columns = {self.study.observe[k].column or k: values[0] for k, values in drawn.items()}
+        return pd.DataFrame(columns, index=index)
 
     def path(self, scenario: str | Scenario | None = None, *, until: Any = None) -> pd.DataFrame:
         """Every compartment at each row, and every flow's total since the row before."""
@@ -80,5 +97,10 @@ class Point(Questions, Decisions):
 
     def log_likelihood(self, *, seed: int | None = None, **options: Any) -> float:
         """The log-likelihood of the fitted data. A chain takes `particles`, and uses `seed`."""
+        if not any(len(series.rows) for series in self.study.series.values()):
+            raise EpibayesError(
+                "There is no likelihood: no observation has data. Give the data, and check that "
+                "their dates lie after the start."
+            )
         terms = self._seeded(seed).log_likelihood(**options)
         return float(sum(values.sum() for values in terms.values()))

@@ -12,8 +12,10 @@ import pandas as pd
 
 from epibayes.analysis import comparison
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import Declaration, columns_of
+from epibayes.inference.declaration import Declaration
+from epibayes.inference.records import from_record
 from epibayes.inference.sampling import Settings
+from epibayes.workflow import changes
 from epibayes.workflow.checks import StudyChecks
 from epibayes.workflow.description import describe
 from epibayes.workflow.display import StudyDisplay
@@ -44,7 +46,8 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
     start
         When `initial` holds; by default one interval before the first row.
     end
-        The last date of outcomes and scenarios; by default that of the data.
+        The last date of outcomes and scenarios; by default that of the data, or without data 100
+        days or units after the start.
     fit_until
         The last date fitted. Later rows are held out.
     changes_at
@@ -53,6 +56,8 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
         "ode", or another way to run the same flows.
     steps
         Solver steps per unit of time. For an ODE they are chosen and refined automatically.
+    solver
+        "rk4", the built-in one; or "sunode", for a stiff system, where it is installed.
     stages
         The date on which each stage begins, by label. They label `Rc` and the axis "stage". By
         default they follow the schedules' breaks.
@@ -144,20 +149,41 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
 
         The verdict is "reproduced" within 1% or the printed rounding, and otherwise "differs".
         """
+        if self.published and all(figure.estimate for figure in self.published):
+            raise EpibayesError(
+                "Every published figure is a parameter's estimate, so none can be recomputed. Add "
+                "a result, such as R0 or a peak; or fit the study and compare."
+            )
         return comparison.reproduce(self.at()._draws())
 
-    def with_data(self, data: Any, **options: Any) -> Self:
-        """The same study on other data. `options` are those of `read_table`."""
-        if options:
-            from epibayes.tables import read_table
+    def with_data(
+        self, data: Any, *, start: Any = None, move: Mapping[Any, Any] | None = None, **options: Any
+    ) -> Self:
+        """The same study on other data.
 
-            wanted = columns_of(self.observe)
-            if isinstance(options.get("columns"), Mapping):
-                options["columns"] = {name: name for name in wanted["columns"] or ()} | options[
-                    "columns"
-                ]
-            data = read_table(data, **(wanted | options))
-        return self.replace(data=data)
+        Parameters
+        ----------
+        start
+            A new start, with which all the study's dates move. Published figures are left behind.
+        move
+            New dates by old date, for those that should not simply follow the start.
+        **options
+            Those of `read_table`. `columns` need name only the series that the file renames.
+        """
+        data = changes.read_observed(data, self.observe, options) if options else data
+        if start is None and not move:
+            return self.replace(data=data)
+        record = changes.redated(self, start, move or {})
+        return from_record(type(self), record | {"system": self.system, "data": data})
+
+    def with_parameters(
+        self, definitions: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> Self:
+        """The same study with other numbers, expressions, priors or schedules for some parameters.
+
+        A compartment's name stands for its initial value.
+        """
+        return self.replace(**changes.redefined(self, {**(definitions or {}), **named}))
 
     def with_likelihood(self, name: str, *, cumulative: bool | None = None) -> Self:
         """The same study with this likelihood for every series; on running totals if `cumulative`.
@@ -165,12 +191,14 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
         A prior that served only the dispersion of the old likelihood is dropped.
         """
         observe = {k: v.with_likelihood(name, cumulative) for k, v in self.observe.items()}
-        old = [
-            s.noise for k, s in self.series.items() if s.noise and observe[k] is not self.observe[k]
-        ]
-        study = self.replace(observe=observe)
+        changed = (s for k, s in self.series.items() if observe[k] is not self.observe[k])
+        old = [text for series in changed for text in series.error_expressions]
+        own = {name for k in observe for name in self.series[k].parameters}
+        values = {k: v for k, v in self.published_values.items() if not (old and k in own)}
+        study = self.replace(observe=observe, published_values=values)
         for key in (key for key in self.inputs_of(old) if key in self.parameters):
             others = {k: v for k, v in study.parameters.items() if k != key}
             with contextlib.suppress(EpibayesError):  # something else uses it
-                study = study.replace(parameters=others)
+                values = {k: v for k, v in study.published_values.items() if k != key}
+                study = study.replace(parameters=others, published_values=values)
         return study
