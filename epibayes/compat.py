@@ -67,3 +67,26 @@ def groups_of(idata: Any) -> dict[str, Any]:
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def power_scaling(draws: Any, log_density: Any) -> Any:
+    """ArviZ's sensitivity of each column of `draws` to a power of one factor of the posterior."""
+    import xarray
+
+    az = arviz()
+    posterior = xarray.Dataset({"x": (("chain", "draw", "column"), draws[None])})
+    factor = xarray.Dataset({"factor": (("chain", "draw"), log_density[None])})
+    data = to_idata({"posterior": posterior, "log_prior": factor}, {})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = az.psens(data, component="prior") if hasattr(az, "psens") else az.psense(data)
+    return found["x"].to_numpy()
+
+
+def loo(idata: Any) -> tuple[Any, Any, float, float]:
+    """ArviZ's PSIS-LOO: each observation's elpd and Pareto k, the limit for k, and p_loo."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = arviz().loo(idata, pointwise=True)
+    terms, p = (found.elpd_i, found.p) if hasattr(found, "elpd_i") else (found.loo_i, found.p_loo)
+    return terms.to_numpy().ravel(), found.pareto_k.to_numpy().ravel(), found.good_k, float(p)
