@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.analysis import forecasts, scoring
+from epibayes.analysis import diagnostics, forecasts, scoring, summary
+from epibayes.analysis.counterfactuals import ready
 from epibayes.analysis.hindsight import as_known_at, without_foresight
 from epibayes.analysis.predictive import is_running_total
 from epibayes.batches import Failure, run_batch
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, EpibayesWarning
+from epibayes.inference import fitting
 from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import predict
+from epibayes.inference.draws import Draws, predict
 from epibayes.inference.sampling import Settings
 
 _DRAWS = 1000
+_DIAGNOSTICS = ("r_hat", "ess_bulk", "divergences")
 _LEGEND = (
     "Coverage is that of the 95% band. A relative CRPS below 1 beats the baseline, which carries\n"
     "the last value forward; relative_log compares them on log(1 + y)."
@@ -40,7 +43,8 @@ class Backtest:
     forecasts
         Each value that was forecast: its origin, band and scores, and the baseline's.
     fits
-        By origin: whether the fit "failed", whether it "converged", and its verdict.
+        By origin: whether the fit "failed", whether it "converged", its worst diagnostics and its
+        verdict.
     """
 
     scores: pd.DataFrame
@@ -92,22 +96,22 @@ def backtest(
     Settings(**settings)
     horizons = _horizons(study, horizons)
     dates = _origins(study, origins, horizons[-1])
-    shared = {"study": study.to_dict(), "last": dates[-1], "ahead": horizons[-1]}
+    shared = {"study": study.to_dict(), "ahead": horizons[-1]}
     shared |= {"foresight": bool(foresight), "settings": dict(settings)}
     results = run_batch(_forecast, dates, shared=shared, label="Backtest", **batch)
     parts, fits = [], []
     for date, result in zip(dates, results, strict=True):
         if isinstance(result, Failure):
-            fits.append((True, False, result.message))
+            fits.append({"failed": True, "converged": False, "verdict": result.message})
         else:
-            fits.append((False, result["converged"], result["verdict"]))
+            fits.append({"failed": False, **result["fit"]})
             parts += _scored(study.replace(fit_until=date), result, horizons, settings["seed"])
     if not parts:
-        reason = next((verdict for failed, _, verdict in fits if failed), "No value follows them.")
+        reason = next((fit["verdict"] for fit in fits if fit["failed"]), "No value follows them.")
         raise EpibayesError(f"No origin gave a forecast to score. {reason}")
     index = pd.Index([moment(date) for date in dates], name="origin")
     table = pd.concat(parts, ignore_index=True)
-    verdicts = pd.DataFrame(fits, index, ["failed", "converged", "verdict"])
+    verdicts = pd.DataFrame(fits, index, ["failed", "converged", *_DIAGNOSTICS, "verdict"])
     found = Backtest(scoring.summarize(table), table, verdicts)
     for sentence in found.warnings:
         warnings.warn(sentence, EpibayesWarning, stacklevel=3)
@@ -160,21 +164,22 @@ def _ahead(study: Declaration, ahead: float) -> pd.Index:
 
 def _forecast(shared: Mapping[str, Any], date: Any) -> dict[str, Any]:
     """One origin: draws of each series for the rows after it, and the verdict on the fit."""
-    from epibayes.analysis.counterfactuals import ready
-    from epibayes.analysis.refits import refit
-
     study = as_known_at(Declaration.from_dict(shared["study"]), date)
     given = dict(shared["settings"])
     seed = np.random.default_rng([given.pop("seed"), *str(date).encode()]).integers(2**32)
     settings = Settings(int(seed), **given, cores=1, progressbar=False)
-    draws, diagnosis = refit(study, shared["last"], settings)
+    groups, record = fitting.fit(study, settings, refine=True)
+    table = summary.summarize(groups["posterior"], chains=record["sampler"] != "map")
+    diagnosis = diagnostics.diagnose(table, groups.get("sample_stats"), record)
+    draws = Draws.fitted(study, groups, record)
     index, rng = _ahead(study, shared["ahead"]), settings.rng("forecast")
     drawn = ready(draws.thinned(_DRAWS), None, index).collect(
         lambda run: predict(run if shared["foresight"] else without_foresight(run), rng, "last"),
         index=index,
     )
-    result: dict[str, Any] = {"converged": diagnosis.converged, "verdict": repr(diagnosis)}
-    return result | {f"series:{k}": v[:, len(study.fitted_index) :] for k, v in drawn.items()}
+    fit = {key: getattr(diagnosis, key) for key in ("converged", *_DIAGNOSTICS)}
+    later = {f"series:{k}": v[:, len(study.fitted_index) :] for k, v in drawn.items()}
+    return {"fit": fit | {"verdict": repr(diagnosis)}, **later}
 
 
 def _scored(

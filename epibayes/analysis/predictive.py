@@ -101,8 +101,8 @@ def _residuals(
         "dispersion": squares[0] / max(squares[1:].mean(), 1e-300),
         "dispersion_p": _p(squares),
     }
-    if isinstance(index, pd.DatetimeIndex) and len(index) >= 21 and index.dayofweek.nunique() > 4:
-        changes, days = np.diff(scores), index.dayofweek[1:]
+    if isinstance(index, pd.DatetimeIndex) and len(index) >= 21 and index.day_of_week.nunique() > 4:
+        changes, days = np.diff(scores), index.day_of_week[1:]
         means = np.array([changes[:, days == day].mean(axis=1) for day in np.unique(days)])
         found["weekday_p"] = _p(means.var(axis=0) / np.maximum(changes.var(axis=1), 1e-12))
     return found

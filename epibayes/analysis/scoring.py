@@ -32,7 +32,7 @@ def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np
     import scoringrules
 
     def crps(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.asarray(scoringrules.crps_ensemble(y, x.T, estimator="pwm", backend="numpy"))
+        return np.asarray(scoringrules.crps_ensemble(y, x.T, estimator="pwm"))
 
     low, median, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
     logs = (np.log1p(np.maximum(x, 0)) for x in (observed, drawn))
@@ -61,9 +61,8 @@ def summarize(forecasts: pd.DataFrame) -> pd.DataFrame:
         relative_log=means["log_crps"] / means["baseline_log_crps"],
         baseline_coverage=means["baseline_covered"],
     )[[*SCORES, "baseline_coverage"]]
-    table = table.sort_index(level="horizon", sort_remaining=False, kind="stable")
     if forecasts["series"].nunique() == 1:
-        return table
+        return table.sort_index()
     pooled = forecasts.groupby("horizon")
     with np.errstate(divide="ignore"):
         ratios = np.exp(np.log(table[["relative", "relative_log"]]).groupby("horizon").mean())
@@ -72,4 +71,5 @@ def summarize(forecasts: pd.DataFrame) -> pd.DataFrame:
         coverage=pooled["covered"].mean(),
         baseline_coverage=pooled["baseline_covered"].mean(),
     )
-    return pd.concat([table, pd.concat({ALL: together}, names=["series"])])
+    table = pd.concat([table, pd.concat({ALL: together}, names=["series"])])
+    return table.iloc[np.argsort(table.index.get_level_values("horizon"), kind="stable")]

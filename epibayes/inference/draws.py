@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions import Expression
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.dynamics.paths import relative_error
 from epibayes.errors import EpibayesError
 from epibayes.inference import units, walks
 from epibayes.inference.runs import Run
+from epibayes.inference.stiffness import why_unsolved
 from epibayes.inference.values import Values
 
 if TYPE_CHECKING:
@@ -51,6 +51,16 @@ class Draws:
         arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
         stretched = {k: np.broadcast_to(v, (count, *v.shape[1:])) for k, v in arrays.items()}
         return cls(study, stretched, steps, seeds)
+
+    @classmethod
+    def fitted(
+        cls, study: Declaration, groups: Mapping[str, Any], record: Mapping[str, Any]
+    ) -> Draws:
+        """The draws of a fit, chain after chain, from its groups and its record."""
+        arrays = {name: groups["posterior"][name].to_numpy() for name in study.definitions.priors}
+        values = {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
+        values |= study.process.inferred(study, groups)
+        return cls.of(study, values, record["steps"], record["seed"])
 
     def __len__(self) -> int:
         return len(self.seeds)
@@ -156,7 +166,7 @@ class Draws:
         sample = self.thinned(32)
         while sample.step_error(scenario, index).max() > tolerance:
             if 4 * sample.steps * span + len(index) > MAX_STEPS:
-                raise _unsolvable(sample.run(scenario, index))
+                raise EpibayesError(why_unsolved(sample.run(scenario, index)))
             sample = sample.with_steps(2 * sample.steps)
         return self.with_steps(sample.steps)
 
@@ -166,16 +176,3 @@ def predict(run: Run, rng: np.random.Generator, given: Given = "none") -> dict[s
     drawn = run.study.process.predict(run, rng)
     carrying = {k: s for k, s in run.study.series.items() if s.phi and given != "none"}
     return drawn | {name: series.predict(run, rng, given) for name, series in carrying.items()}
-
-
-def _unsolvable(run: Run) -> EpibayesError:
-    failed = np.isnan(run.path[0]).any(axis=1)
-    if failed.any():
-        return EpibayesError(
-            f"The solve fails by {plain(run.index[failed.argmax()])} however small the step: a "
-            "compartment becomes negative or infinite. Check the rates and the initial state."
-        )
-    return EpibayesError(
-        f"The solution still changes at {run.steps:g} steps per unit of time: the system is stiff "
-        "or a rate jumps. Slow its fastest rate, or smooth the jump."
-    )

@@ -95,7 +95,7 @@ class Surveillance:
             weights = run.values.evaluate(self.weekday)
             if backend.shape(weights) not in ((7,), (None,)):
                 raise EpibayesError(f"'{self.weekday}' must hold 7 weights, Monday to Sunday.")
-            days = pd.DatetimeIndex(run.index).dayofweek.to_numpy()
+            days = pd.DatetimeIndex(run.index).day_of_week.to_numpy()
             value = value * backend.pick(7 * weights / weights.sum(0), days)
         if self.truncation and not complete:
             times, last = study.clock.times(run.index), study.clock.time(self.column.index[-1])

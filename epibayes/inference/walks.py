@@ -163,11 +163,6 @@ def is_walk(definition: Any) -> bool:
     return isinstance(definition, _Walk)
 
 
-def lengths(study: Declaration) -> dict[str, int]:
-    """How many steps each walk has in the fitted period, by the name of their prior."""
-    return {w.steps: len(w.at) - 1 for w in study.definitions.values() if isinstance(w, _Walk)}
-
-
 def expand(study: Declaration, definitions: Mapping[str, Any]) -> dict[str, Any]:
     """The definitions with each `RandomWalk` laid over the fitted period, and its priors added."""
     result = dict(definitions)
