@@ -50,6 +50,11 @@ def arviz() -> Any:
     return importlib.import_module("arviz" if old else "arviz_stats")
 
 
+def diagonal_options() -> dict[str, Any]:
+    """The same argument, set to choose the diagonal mass matrix."""
+    return {key: key == "adaptation" and "diag" for key in low_rank_options()}
+
+
 def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group name, as the container that the installed ArviZ works on."""
     import arviz
