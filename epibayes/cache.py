@@ -1,19 +1,25 @@
-"""Generated source code, kept on disk under a name made from its content."""
+"""Generated code and recorded models, kept on disk under names made from their content."""
 
 from __future__ import annotations
 
 import atexit
+import contextlib
 import functools
 import hashlib
 import importlib.util
+import json
 import os
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
+import numpy as np
 import platformdirs
+
+_MOST_RECORDS = 200
 
 
 @functools.cache
@@ -53,10 +59,29 @@ def load(source: str) -> ModuleType:
     with FileLock(directory() / f"{name}.lock"):
         if folder.exists():
             try:
-                return _import(folder / f"{name}.py", source)
-            except Exception:  # unpickling damaged machine code can raise anything
+                _check_seals(folder)
+                return _sealed(_import(folder / f"{name}.py", source), folder)
+            except Exception:  # unpickling a damaged index can raise anything
                 shutil.rmtree(folder, ignore_errors=True)
-        return _import(folder / f"{name}.py", source)
+        return _sealed(_import(folder / f"{name}.py", source), folder)
+
+
+def _check_seals(folder: Path) -> None:
+    """Damaged machine code may load and then crash, so it is checked before Numba reads it."""
+    for seal in folder.glob("__pycache__/*.seal"):
+        if seal.read_text() != _checksum(seal.with_suffix(".nbc")):
+            raise OSError(f"{seal} does not match")
+
+
+def _sealed(module: ModuleType, folder: Path) -> ModuleType:
+    with contextlib.suppress(OSError):
+        for code in folder.glob("__pycache__/*.nbc"):
+            code.with_suffix(".seal").write_text(_checksum(code))
+    return module
+
+
+def _checksum(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()
 
 
 def _import(path: Path, source: str) -> ModuleType:
@@ -68,3 +93,46 @@ def _import(path: Path, source: str) -> ModuleType:
     module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
     exec(compile(source, path, "exec"), module.__dict__)
     return module
+
+
+def keep(key: str, record: Any) -> None:
+    """Store nested arrays and JSON values, if the disk allows. The least recently used go."""
+    arrays: list[np.ndarray] = []
+
+    def set_aside(value: Any) -> Any:
+        arrays.append(np.asarray(value))
+        return {"__array__": len(arrays) - 1}
+
+    text = json.dumps(record, default=set_aside)
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=directory(), suffix=".npz", delete=False) as stream:
+            np.savez_compressed(stream, *arrays, text=np.frombuffer(text.encode(), np.uint8))
+        os.replace(stream.name, directory() / f"{digest(key)}.npz")
+        for file in sorted(directory().glob("*.npz"), key=os.path.getmtime)[:-_MOST_RECORDS]:
+            file.unlink()
+
+
+def recall(key: str) -> Any:
+    """What `keep` stored, or None if it is absent or fails its checksums."""
+    file = directory() / f"{digest(key)}.npz"
+    try:
+        with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            record = json.loads(
+                stored["text"].tobytes(),
+                object_hook=lambda x: stored[f"arr_{x['__array__']}"] if "__array__" in x else x,
+            )
+    except Exception:  # a damaged archive can raise anything
+        return None
+    with contextlib.suppress(OSError):
+        file.touch()
+    return record
+
+
+@functools.cache
+def fingerprint() -> str:
+    """Stands for the code that builds a model: this package's source, and PyMC's version."""
+    import importlib.metadata
+
+    files = sorted(Path(__file__).parent.glob("*/**/*.py"))
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return " ".join([source, *map(importlib.metadata.version, ("epibayes", "pymc", "pytensor"))])

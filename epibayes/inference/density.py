@@ -1,199 +1,194 @@
-"""A PyMC model compiled once, for optimisation, for NUTS in any basis, and for other data."""
+"""A PyMC model prepared once, for optimisation, for NUTS in any basis, and for other data."""
 
 from __future__ import annotations
 
 import copy
-import ctypes
+import dataclasses
 import functools
 import math
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 
-from epibayes import compat
-from epibayes.errors import EpibayesError
+from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.tapes.interpreter import BASIS, Record, interpreter
+from epibayes.inference.tapes.tape import Tape
+from epibayes.inference.transforms import Transforms
 
 # Above this many parameters, a dense change of basis costs more than it saves.
 MAX_DENSE = 400
-_POINTER = ctypes.POINTER(ctypes.c_double)
+_STATISTICS = (
+    *("diverging", "energy", "logp", "depth", "maxdepth_reached", "n_steps", "step_size"),
+    "mean_tree_accept",
+)
 
 
 class Density:
     """The log-posterior of a model as a function of one unconstrained vector.
 
-    Its compiled form takes z, with x = shift + scale z. The basis, the model's `pm.Data`, a weight
-    for each observation and one for the Jacobian all sit in one shared vector, so changing any of
-    them compiles nothing.
+    The model's `pm.Data`, a weight for each observation and one for the Jacobian are all inputs of
+    its program, so changing them rebuilds nothing.
     """
 
-    def __init__(self, model: Any) -> None:
-        import nutpie
-        import pymc as pm
-        import pytensor.tensor as pt
-        from pytensor.compile import SharedVariable
-        from pytensor.graph.replace import graph_replace
-        from pytensor.graph.traversal import graph_inputs
+    _build: Callable[[], Any]
+    _stored: Transforms | None = None
 
-        for variable in model.discrete_value_vars:
-            raise EpibayesError(
-                f"'{variable.name}' is discrete, so it has no gradient. Use the smc sampler."
-            )
+    def __init__(self, model: Any) -> None:
+        from epibayes.inference import graphs
+
         self.model = model
-        self.shapes = [_shape(model.rvs_to_values[rv], rv, model) for rv in model.free_RVs]
+        self._start(*graphs.log_density(model))
+
+    def _start(self, program: Any, shapes: list[Any], settings: dict[str, np.ndarray]) -> None:
+        self._program, self.shapes = program, list(map(tuple, shapes))
         self.size = sum(map(math.prod, self.shapes))
         self.dense = self.size <= MAX_DENSE
-        terms = model.logp(model.free_RVs + model.observed_RVs + model.potentials, False, False)
-        jacobian = _log_jacobian(model)
-        shared = [v for v in graph_inputs([*terms, jacobian]) if isinstance(v, SharedVariable)]
-        data = [v for v in shared if v.name in model.named_vars]
-        self._settings: dict[Any, np.ndarray] = {
-            "shift": np.zeros(self.size),
-            "scale": np.eye(self.size) if self.dense else np.ones(self.size),
-            "jacobian": np.array(1.0),
-            **{("data", v.name): v.get_value() for v in data},
-            **{("weight", rv.name): np.ones(_evaluated(rv.shape)) for rv in model.observed_RVs},
+        self._bind(settings)
+
+    def _bind(self, settings: dict[str, np.ndarray]) -> None:
+        self._settings = settings
+        packed = np.concatenate([np.ravel(value) for value in settings.values()], dtype=float)
+        self._bound = self._program.bind(packed)
+        self._plain = self._in_basis(np.zeros(self.size), np.ones(self.size))
+
+    def _in_basis(self, shift: np.ndarray, scale: np.ndarray) -> Record:
+        return Record(
+            BASIS,
+            function=self._bound.function,
+            context=self._bound.context,
+            shift=np.array(shift, dtype=float),
+            scale=np.array([scale, scale.T], dtype=float, order="C"),
+            dense=scale.ndim == 2,
+            owner=self._bound,
+        )
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The PyMC model. A density from `from_dict` builds it only when asked."""
+        return self._build()
+
+    def to_dict(self) -> dict[str, Any] | None:
+        """The density as arrays and JSON values; None if part of it is machine code."""
+        transforms = self._transforms
+        tapes = [self._program, transforms.backward, transforms.forward]
+        if not all(isinstance(tape, Tape) for tape in tapes):
+            return None
+        return {
+            "tapes": [tape.to_dict() for tape in tapes],
+            "shapes": self.shapes,
+            "variables": dict(transforms.shapes),
+            "settings": self._settings,
         }
-        with pm.Model(model=None) as wrapper:
-            z = pm.Flat("z", shape=self.size)
-            packed = pm.Data("settings", self._packed(), shape=self._packed().shape)
-            shapes = [np.shape(value) for value in self._settings.values()]
-            part = dict(zip(self._settings, _split(packed, shapes), strict=True))
-            x = part["shift"] + (pt.dot(part["scale"], z) if self.dense else part["scale"] * z)
-            swaps = dict(zip(model.value_vars, _split(x, self.shapes), strict=True))
-            for v in shared:
-                swaps[v] = part["data", v.name].astype(v.dtype) if v in data else v.get_value()
-            first = len(model.free_RVs)
-            for i, rv in enumerate(model.observed_RVs, first):
-                if terms[i].ndim == rv.ndim:
-                    terms[i] = terms[i] * part["weight", rv.name]
-            total = pt.add(part["jacobian"] * jacobian, *(term.sum() for term in terms))
-            swaps = {old: pt.as_tensor(new) for old, new in swaps.items()}
-            pm.Potential("logp", graph_replace(total, swaps, strict=False))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*(Cannot cache|contiguous arrays)")
-            self._compiled = nutpie.compile_pymc_model(wrapper, freeze_model=False)
 
-    def _packed(self) -> np.ndarray:
-        return np.concatenate([np.ravel(value) for value in self._settings.values()]).astype(float)
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any], build: Callable[[], Any]) -> Self:
+        """The inverse of `to_dict`. `build` makes the PyMC model."""
+        density = cls.__new__(cls)
+        program, *directions = map(Tape.from_dict, record["tapes"])
+        density._build, density._stored = build, Transforms(record["variables"], *directions)
+        density._start(program, record["shapes"], record["settings"])
+        return density
 
-    def _with(self, changes: Mapping[Any, Any]) -> Density:
-        other = copy.copy(self)
-        other._settings = dict(self._settings)
+    def _with(self, changes: Mapping[str, Any]) -> Self:
+        settings = dict(self._settings)
         for key, value in changes.items():
-            other._settings[key] = np.broadcast_to(value, np.shape(self._settings[key]))
-        other._compiled = self._compiled.with_data(settings=other._packed())
+            if key not in settings:
+                raise EpibayesError(f"The model has no {key}. {nearest(key, settings)}")
+            settings[key] = np.broadcast_to(np.array(value), settings[key].shape)
+        other = copy.copy(self)
+        other._bind(settings)
         return other
 
-    def with_data(self, data: Mapping[str, Any]) -> Density:
+    def with_data(self, data: Mapping[str, Any]) -> Self:
         """The same with other values, of the same shapes, in its `pm.Data`."""
-        return self._with({("data", name): value for name, value in data.items()})
+        return self._with({f"data {name}": value for name, value in data.items()})
 
-    def with_weights(self, weights: Mapping[str, Any]) -> Density:
+    def with_weights(self, weights: Mapping[str, Any]) -> Self:
         """The same with each observation's log-density weighted. A weight of 0 leaves it out."""
-        return self._with({("weight", name): value for name, value in weights.items()})
+        return self._with({f"weight {name}": value for name, value in weights.items()})
 
-    def without_jacobian(self) -> Density:
+    def without_jacobian(self) -> Self:
         """The density of the parameters as declared, whose maximum is the usual MAP estimate."""
         return self._with({"jacobian": 0.0})
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient; -inf and zeros where either is not finite."""
-        x, gradient, value = np.ascontiguousarray(x, float), np.zeros(self.size), np.zeros(1)
-        pointers = (array.ctypes.data_as(_POINTER) for array in (x, gradient, value))
-        function = self._compiled.compiled_logp_func.ctypes
-        if function(self.size, *pointers, self._compiled.user_data.ctypes.data):
-            return -np.inf, np.zeros(self.size)
-        return float(value[0]), gradient
+        size = self.size
+        buffer = np.empty(2 * size + 1)
+        buffer[:size] = x
+        at = buffer.ctypes.data
+        function = interpreter().log_density.ctypes
+        if function(size, at, at + 8 * size, at + 16 * size, self._plain.address):
+            return -np.inf, np.zeros(size)
+        return float(buffer[-1]), buffer[size:-1]
 
     def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
-        """Run nutpie on z, from points within one unit of 0: x (chain, draw, size), and statistics.
+        """Run nutpie on z, where x = shift + scale z, from points within one unit of 0.
 
-        `scale` is a square root of the covariance, or the standard deviations if not `dense`.
+        `scale` is a square root of the covariance, or a vector of standard deviations. Returns x,
+        as (chain, draw, size), and a dataset of the sampler's statistics.
         """
         import nutpie
+        import pyarrow
+        import xarray
 
-        compiled = self._with({"shift": shift, "scale": scale})._compiled
-        options = {"save_warmup": False, **compat.low_rank_options(), **options}
+        from epibayes import compat
+
+        target = _for_nutpie(self._in_basis(shift, scale), self.size)
+        options = {**compat.low_rank_options(), **options}
         # A blocking run would swallow Ctrl-C and return its draws so far as if they were all.
-        sampler = nutpie.sample(compiled, blocking=False, **options)
+        sampler = nutpie.sample(target, blocking=False, return_raw_trace=True, **options)
         try:
-            groups = compat.groups_of(sampler.wait())
+            draws, statistics = sampler.wait().get_arrow_trace()
         except KeyboardInterrupt:
             sampler.cancel()
             raise
-        z = groups["posterior"]["z"].to_numpy()
-        return shift + (z @ scale.T if self.dense else z * scale), groups["sample_stats"]
+
+        def column(chains: Any, name: str) -> np.ndarray:
+            arrays = [pyarrow.array(chain.column(name)) for chain in chains]
+            return np.array([np.asarray(a.flatten() if name == "z" else a) for a in arrays])
+
+        kept = ~column(statistics, "tuning")[0]
+        z = column(draws, "z").reshape(len(draws), -1, self.size)[:, kept]
+        table = xarray.Dataset(
+            {name: (("chain", "draw"), column(statistics, name)[:, kept]) for name in _STATISTICS},
+            coords={"chain": np.arange(len(z)), "draw": np.arange(z.shape[1])},
+            attrs={"gradients": int(column(statistics, "n_steps").sum())},
+        )
+        return shift + (z @ scale.T if scale.ndim == 2 else z * scale), table
 
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The model's free variables for each row of `x`."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        blocks = zip(np.split(x, ends, axis=1), self.shapes, strict=True)
-        values = self._transforms[0](*(block.reshape(len(x), *shape) for block, shape in blocks))
-        return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
+        return self._transforms.constrain(x)
 
     def unconstrain(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The inverse of `constrain`."""
-        with np.errstate(all="ignore"):
-            blocks = self._transforms[1](*(values[rv.name] for rv in self.model.free_RVs))
-        return np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
+        return self._transforms.unconstrain(values)
 
     @property
-    def _transforms(self) -> tuple[Any, Any]:
-        return _transforms(self.model)
+    def _transforms(self) -> Transforms:
+        if self._stored:
+            return self._stored
+        from epibayes.inference import graphs
+
+        return graphs.transforms(self.model)
 
 
-@functools.lru_cache(maxsize=16)
-def _transforms(model: Any) -> tuple[Any, Any]:
-    """Both directions for many draws at once. They are cheap, so they are not compiled."""
-    import pytensor
-    import pytensor.tensor as pt
-    from pytensor.graph.replace import vectorize_graph
+def _for_nutpie(basis: Record, size: int) -> Any:
+    """What `nutpie.compile_pymc_model` would return for one flat variable, z, compiling nothing."""
+    from nutpie.compile_pymc import CompiledPyMCModel
 
-    def batched(inputs: list[Any], outputs: list[Any]) -> Any:
-        many = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
-        results = vectorize_graph(outputs, dict(zip(inputs, many, strict=True)))
-        return pytensor.function(many, results, mode="FAST_COMPILE", on_unused_input="ignore")
-
-    variables, transforms = model.free_RVs, model.rvs_to_transforms
-    forward = [transforms[v].forward(v, *v.owner.inputs) if transforms[v] else v for v in variables]
-    backward = model.replace_rvs_by_values(variables)
-    return batched(model.value_vars, backward), batched(variables, forward)
-
-
-def _evaluated(shape: Any) -> tuple[int, ...]:
-    from pymc.pytensorf import constant_fold
-
-    (folded,) = constant_fold([shape], raise_not_constant=False)
-    return tuple(
-        map(int, folded if isinstance(folded, np.ndarray) else folded.eval(mode="FAST_COMPILE"))
-    )
-
-
-def _shape(value: Any, variable: Any, model: Any) -> tuple[int, ...]:
-    if None not in value.type.shape:
-        return tuple(value.type.shape)
-    transform = model.rvs_to_transforms[variable]
-    free = transform.forward(variable, *variable.owner.inputs) if transform else variable
-    return _evaluated(free.shape)
-
-
-def _log_jacobian(model: Any) -> Any:
-    import pytensor.tensor as pt
-
-    terms = [
-        transform.log_jac_det(model.rvs_to_values[variable], *variable.owner.inputs).sum()
-        for variable in model.free_RVs
-        if (transform := model.rvs_to_transforms[variable])
-    ]
-    return model.replace_rvs_by_values([pt.add(pt.constant(0.0), pt.constant(0.0), *terms)])[0]
-
-
-def _split(vector: Any, shapes: list[Any]) -> list[Any]:
-    parts, start = [], 0
-    for shape in shapes:
-        stop = start + math.prod(shape)
-        parts.append(vector[start:stop].reshape(shape) if shape else vector[start])
-        start = stop
-    return parts
+    unused = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    given = {
+        "compiled_logp_func": interpreter().log_density,
+        "compiled_expand_func": interpreter().expand,
+        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        "user_data": basis.array,
+        "shared_data": basis,  # which keeps it alive
+        "n_expanded": size,
+        "shape_info": (["z"], [slice(0, size)], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {"z": (size,)},
+    }
+    return CompiledPyMCModel(**unused | given)

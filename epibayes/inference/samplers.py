@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from epibayes import cache
 from epibayes.errors import EpibayesError
 from epibayes.inference import modes as optimisation
 from epibayes.inference.declaration import Declaration
@@ -19,7 +21,7 @@ from epibayes.inference.model import build_model
 from epibayes.inference.modes import Mode
 from epibayes.inference.sampling import Problem, Samples, Settings
 
-_COMPILED: collections.OrderedDict[str, Density] = collections.OrderedDict()
+_RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 _REAL_MASS = 0.02
 _STATISTICS = {
     "diverging": "diverging",
@@ -41,7 +43,7 @@ def sample(problem: Problem) -> Samples:
 
         return sample_smc(build_model(problem.study, problem.steps, False), settings)
     starts = settings.take(starts=8)["starts"]
-    settings.say("Compiling the model")
+    settings.say("Preparing the model")
     density = density_of(problem.study, problem.steps)
     settings.say("Looking for the mode")
     modes = modes_of(density, problem.prior, settings, starts)
@@ -53,18 +55,35 @@ def sample(problem: Problem) -> Samples:
 
 
 def density_of(study: Declaration, steps: float) -> Density:
-    """The compiled posterior. Studies that differ only in their observed values share one."""
+    """The posterior. Studies that differ only in their observed values share one, even on disk."""
+    key = _structure(study, steps)
+    build = functools.partial(build_model, study, steps, deterministics=False)
+    # The source of a process that was defined elsewhere is not part of the fingerprint.
+    lasting = type(study.process).__module__.startswith("epibayes.")
+    if key in _RECENT:
+        _RECENT.move_to_end(key)
+    elif lasting and (record := cache.recall(key)):
+        _RECENT[key] = Density.from_dict(record, build)
+    else:
+        _RECENT[key] = Density(build())
+        if lasting and (record := _RECENT[key].to_dict()):
+            cache.keep(key, record)
+    while len(_RECENT) > 8:
+        _RECENT.popitem(last=False)
+    observed = (series for series in study.series.values() if len(series.rows))
+    return _RECENT[key].with_data({series.data_name: series.values for series in observed})
+
+
+def _structure(study: Declaration, steps: float) -> str:
+    """All that the log-density depends on, except the observed values."""
     record = study.to_dict()
     for key in ("data", "scenarios", "published", "published_values", "name", "title", "caveats"):
         record.pop(key, None)
-    rows = {name: series.rows.tolist() for name, series in study.series.items()}
-    key = json.dumps([record, rows, list(map(str, study.fitted_index)), steps])
-    if key not in _COMPILED:
-        _COMPILED[key] = Density(build_model(study, steps, deterministics=False))
-        while len(_COMPILED) > 8:
-            _COMPILED.popitem(last=False)
-    observed = (series for series in study.series.values() if len(series.rows))
-    return _COMPILED[key].with_data({series.data_name: series.values for series in observed})
+    rows = {k: [s.rows.tolist(), s.column.isna().tolist()] for k, s in study.series.items()}
+    times = list(map(str, study.timeline.index))
+    fitted = len(study.fitted_index)
+    process = repr(type(study.process))
+    return json.dumps([record, rows, times, fitted, float(steps), process, cache.fingerprint()])
 
 
 def modes_of(
