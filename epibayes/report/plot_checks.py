@@ -1,0 +1,127 @@
+"""Plots of calibration, profile likelihoods and PRCC. Each takes and returns Matplotlib axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from epibayes.analysis import uniformity
+from epibayes.errors import EpibayesError, nearest
+
+if TYPE_CHECKING:
+    from epibayes.analysis.calibration import Calibration
+
+_LINE, _FAULT, _BAND = "#0072B2", "#D55E00", "0.88"
+_PANELS, _LINES, _BINS = 24, 8, 10
+
+
+def ranks(
+    calibration: Calibration,
+    names: str | Sequence[str] | None = None,
+    *,
+    kind: str = "ecdf",
+    axes: Any = None,
+) -> np.ndarray:
+    """One panel for each quantity of `Study.sbc`; of many, those furthest from uniform.
+
+    With `kind` "ecdf", the ranks' distribution function less the uniform one: a quantity fails
+    when it leaves the band. With "hist", their histogram, and a 99% band for each bar.
+    """
+    table = calibration.table
+    if kind not in ("ecdf", "hist"):
+        raise EpibayesError(f"There is no rank plot '{kind}'. {nearest(kind, ['ecdf', 'hist'])}")
+    worst = table.index[table.index.isin(table["p"].nsmallest(_PANELS).index)]
+    chosen = list(worst if names is None else [names] if isinstance(names, str) else names)
+    for name in (name for name in chosen if name not in table.index):
+        raise EpibayesError(f"'{name}' was not ranked. {nearest(name, table.index)}")
+    if axes is None:
+        columns = min(len(chosen), 4 if len(chosen) > 6 else 3)
+        rows = math.ceil(len(chosen) / columns)
+        size = (2.6 * columns + 0.6, 1.9 * rows + 0.5)
+        figure, axes = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")
+        for unused in np.ravel(axes)[len(chosen) :]:
+            unused.remove()
+        figure.supxlabel("Rank of the true value, as a share of the draws", fontsize="medium")
+        figure.supylabel("ECDF less uniform" if kind == "ecdf" else "Fits", fontsize="medium")
+    if np.size(axes) < len(chosen):
+        raise EpibayesError(f"Give {len(chosen)} axes, one for each quantity, or fewer names.")
+    panels = np.ravel(axes)[: len(chosen)]
+    for ax, name in zip(panels, chosen, strict=True):
+        verdict = table.loc[name, "verdict"]
+        colour = _LINE if verdict == "uniform" else _FAULT
+        (_ecdf if kind == "ecdf" else _histogram)(ax, calibration, name, colour)
+        ax.set_title(name if verdict == "uniform" else f"{name}: {verdict}", fontsize="medium")
+        ax.set_xlim(0, 1)
+    return panels
+
+
+def _ecdf(ax: Any, calibration: Calibration, name: str, colour: str) -> None:
+    count, draws = len(calibration.ranks), calibration.draws
+    levels = np.linspace(0, 1, draws + 2)
+
+    def less_uniform(below: np.ndarray) -> np.ndarray:
+        return np.concatenate([[0], below / count, [1]]) - levels
+
+    low, high = map(less_uniform, uniformity.band(count, draws, calibration.level))
+    ax.fill_between(levels, low, high, color=_BAND, linewidth=0)
+    below = uniformity.cumulative(calibration.ranks[name].to_numpy(), draws)
+    ax.plot(levels, less_uniform(below), color=colour)
+
+
+def _histogram(ax: Any, calibration: Calibration, name: str, colour: str) -> None:
+    places = (calibration.ranks[name] + 0.5) / (calibration.draws + 1)
+    ax.axhspan(*scipy.stats.binom.interval(0.99, len(places), 1 / _BINS), color=_BAND, linewidth=0)
+    ax.hist(places, _BINS, (0, 1), color=colour, rwidth=0.8, zorder=2)
+
+
+def profile(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The result of `Fit.profile`. Values above the dashed line form its 95% interval."""
+    if "cutoff" not in getattr(table, "attrs", ()):
+        raise EpibayesError("This is not a profile. Give the table that `fit.profile` returns.")
+    ax = ax or plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    cutoff, heights = table.attrs["cutoff"], -table["fall"]
+    ax.plot(table.index, heights, "o-", color=_LINE, markersize=4)
+    if not table["converged"].all():
+        short = heights[~table["converged"]]
+        ax.plot(short.index, short, "x", color=_FAULT, label="the optimiser stopped short")
+    ax.axhline(-cutoff, color="0.4", linestyle="--", label="95% bound")
+    for end in filter(math.isfinite, table.attrs["interval"]):
+        ax.axvline(end, color="0.4", linestyle=":")
+    if table.index[0] > 0 and table.index[-1] > 30 * table.index[0]:
+        ax.set_xscale("log")
+    bottom = np.clip(1.05 * heights.min(), -5 * cutoff, -1.5 * cutoff)
+    ax.set(xlabel=table.index.name, ylabel="Log-likelihood less its best", ylim=(bottom, 0.3))
+    ax.legend(frameon=False, loc="lower center")
+    return ax
+
+
+def prcc(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The result of `Fit.prcc`: bars, or for an outcome in time the strongest as lines."""
+    if "prcc" not in getattr(table, "columns", ()):
+        raise EpibayesError("These are not PRCCs. Give the table that `fit.prcc` returns.")
+    label = f"PRCC with {table.attrs.get('outcome', 'the outcome')}"
+    if table.index.nlevels == 1:
+        ax = ax or plt.subplots(figsize=(6, 1.2 + 0.28 * len(table)), layout="constrained")[1]
+        values = table["prcc"]
+        errors = np.abs([values - table["low"], table["high"] - values])
+        ax.barh(table.index, values, xerr=errors, color=np.where(values > 0, _FAULT, _LINE))
+        ax.axvline(0, color="0.4", linewidth=0.8)
+        ax.set(xlabel=label, xlim=(-1.05, 1.05), ylim=(len(table) - 0.4, -0.6))
+        return ax
+    ax = ax or plt.subplots(figsize=(8, 4), layout="constrained")[1]
+    strengths = table["prcc"].abs().groupby("parameter").mean()
+    for name in strengths.nlargest(_LINES).index:
+        rows = table.xs(name, level="parameter")
+        (line,) = ax.plot(rows.index, rows["prcc"], label=name)
+        ax.fill_between(rows.index, rows["low"], rows["high"], color=line.get_color(), alpha=0.2)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.set(ylabel=label, ylim=(-1.05, 1.05))
+    ax.tick_params(axis="x", labelrotation=30)
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
