@@ -39,6 +39,7 @@ _PUBLIC = {
     "System": "dynamics.system:System",
     "compare_fits": "workflow.checks:compare_fits",
     "estimate_rt": "analysis.renewal:estimate_rt",
+    "format_table": "report.tables:format_table",
     "linear": "dynamics.schedules:Linear",
     "load": "workflow.fit:load",
     "logistic": "dynamics.schedules:Logistic",
@@ -50,6 +51,7 @@ _PUBLIC = {
     "read_table": "tables:read_table",
     "stages": "dynamics.schedules:Stages",
     "tanh": "dynamics.schedules:Tanh",
+    "write_report": "report.page:write_report",
 }
 __all__ = list(_PUBLIC)
 

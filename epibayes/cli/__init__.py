@@ -72,5 +72,5 @@ class _Commands(click.Group):
 def main() -> None:
     """Bayesian inference for compartmental epidemic models.
 
-    Exit status: 0 when done, 2 for bad input, 3 when a fit with --strict has not converged.
+    Exit status: 0 when done, 2 for bad input, 3 when --strict is given and a check fails.
     """

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -57,8 +59,14 @@ def fit(
     if declared.published:
         click.echo("\nBeside the paper")
         printing.comparison(result.compare(numbers or None))
-        click.echo()
+    click.echo()
+    for sentence in result.check().warnings:
+        printing.paragraph(f"Warning: {sentence}")
     printing.caveats(result)
+    if out is not None:
+        from epibayes.report.page import write_report
+
+        write_report(result, out, shlex.join(["epibayes", *sys.argv[1:]]))
     where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
     click.echo(f"Seed {result.record['seed']}. {where}", err=True)
     if strict and not result.diagnose().converged:

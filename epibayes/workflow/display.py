@@ -1,9 +1,60 @@
-"""How studies and fits show in a notebook."""
+"""How studies and fits show in a notebook. Users' names are always escaped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from html import escape
+from typing import TYPE_CHECKING, cast
+
+from epibayes.workflow import description
+
+if TYPE_CHECKING:
+    from epibayes.workflow.fit import Fit
+    from epibayes.workflow.study import Study
+
+_LEFT = 'style="text-align: left"'
+
+
+def _bullets(sentences: Iterable[str]) -> str:
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+    return f"<ul>{items}</ul>" if items else ""
 
 
 class FitDisplay:
-    """How studies and fits show in a notebook."""
+    """A fit shows its verdict and its summary."""
+
+    def _repr_html_(self) -> str:
+        fit = cast("Fit", self)
+        verdict, table = fit.diagnose(), fit._rounded()
+        word = (
+            "converged"
+            if verdict.converged
+            else '<span style="color: #D55E00">NOT CONVERGED</span>'
+        )
+        return (
+            f"<p><strong>{escape(fit.study.name)}: {word}.</strong> {escape(verdict.headline)}.</p>"
+            f"{_bullets([*verdict.problems, *verdict.notes])}"
+            f"{table.to_html(border=0, index_names=False)}<p>{escape(table.attrs['legend'])}</p>"
+            f"{_bullets(fit.study.caveats)}"
+        )
 
 
 class StudyDisplay:
-    """How studies and fits show in a notebook."""
+    """A study shows its priors and observations, and the rest folded away."""
+
+    def _repr_html_(self) -> str:
+        study = cast("Study", self)
+        flows = {
+            name: str(item) for name, item in {**study.system.flows, **study.system.where}.items()
+        }
+        parts = [f"<p><strong>{escape(study.name)}</strong> {escape(study.title)}</p>"]
+        for title, rows in {"Flows": flows, **description.sections(study)}.items():
+            cells = "".join(
+                f"<tr><th {_LEFT}>{escape(name)}</th><td {_LEFT}>{escape(text)}</td></tr>"
+                for name, text in rows.items()
+            )
+            shown = " open" * (title in ("Flows", "Priors", "Observations") and len(rows) <= 30)
+            parts.append(
+                f"<details{shown}><summary>{escape(title)}</summary><table>{cells}</table></details>"
+            )
+        return "".join(parts) + _bullets([*description.notes(study), *study.caveats])

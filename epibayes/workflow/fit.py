@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 import pkgutil
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from epibayes.analysis import comparison, diagnostics, summary
+from epibayes.analysis import comparison, diagnostics, rounding, summary
 from epibayes.errors import EpibayesWarning
 from epibayes.inference.draws import Draws
 from epibayes.inference.published import Published
@@ -61,17 +62,29 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         return compat.to_idata(self._groups, storage.attributes(self.study, self.record))
 
     def __repr__(self) -> str:
-        table = self._summary.to_string(float_format="{:.4g}".format)
-        return f"{self.diagnose()!r}\nIntervals are {summary.INTERVAL}.\n{table}"
+        table = self._rounded()
+        return f"{self.diagnose()!r}\n{table.to_string(index_names=False)}\n{table.attrs['legend']}"
+
+    def _rounded(self) -> pd.DataFrame:
+        """The summary as text, with what is prior-driven marked."""
+        return rounding.summary_as_text(self._summary, self._findings.prior_driven)
+
+    def _thinned(self, count: int) -> Self:
+        """About `count` of the draws, for drawing bands. The verdict stays that of all."""
+        posterior = self._groups["posterior"]
+        stride = max(posterior.sizes["draw"] * self._chains // count, 1)
+        self.diagnose()
+        other = copy.copy(self)
+        every = {"draw": slice(None, None, stride)}
+        other._groups = {k: g.isel(every, missing_dims="ignore") for k, g in self._groups.items()}
+        return other
 
     def _draws(self) -> Draws:
         self._warn()
         return self._unjudged()
 
     def _unjudged(self) -> Draws:
-        arrays = {k: self._groups["posterior"][k].to_numpy() for k in self.study.definitions.priors}
-        values = {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
-        return Draws.of(self.study, values, self.record["steps"], self.record["seed"])
+        return Draws.fitted(self.study, self._groups, self.record)
 
     def _warn(self) -> None:
         if not self.diagnose().converged:
@@ -92,10 +105,13 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
     def summary(self) -> pd.DataFrame:
         """One row for each scalar: mean, sd, median, 95% equal-tailed interval and diagnostics.
 
-        After the "map" sampler, a further column holds the point estimate.
+        "prior_driven" marks what rests more on the priors than on the data; see `check`. After the
+        "map" sampler, the column "map" holds the point estimate.
         """
         self._warn()
-        return self._summary.copy()
+        return self._summary.assign(
+            prior_driven=self._summary.index.isin(self._findings.prior_driven)
+        )
 
     def diagnose(self) -> diagnostics.Diagnosis:
         """The verdict on convergence, with a remedy for each problem."""

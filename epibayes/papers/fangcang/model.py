@@ -116,8 +116,10 @@ OUTCOMES = {
     "beds": "max(A + H1)",
 }
 CAVEATS = (
-    "The data fix each stage's growth, not its split into transmission and sheltering. Every "
-    "shelter scenario therefore follows the prior on delta2.",
+    "The data fix each stage's growth, not its split into transmission and sheltering. The "
+    "shelter scenarios therefore follow the priors on delta1, delta2 and delta3.",
+    "Those priors, and the ones on xi3, eta and alpha2, are centred on the published values. That "
+    "a published value lies inside such an interval does not confirm it.",
     "Bed demand (A + H1) is not fitted, and falls well short of the announced number under "
     "observation, so the bed requirements are probably too low.",
 )

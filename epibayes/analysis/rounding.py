@@ -1,0 +1,67 @@
+"""Results as text, with no more digits than they support."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from epibayes.analysis.summary import INTERVAL
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """A number to so many significant digits, with all the digits of a whole one up to 1e9."""
+    if pd.isna(value):
+        return ""
+    whole = 10 ** (digits - 1) <= abs(value) < 1e9 or (
+        abs(value) >= 1e4 and value == round(value, 0)
+    )
+    return f"{value:,.0f}" if whole and abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def interval(row: Any, digits: int = 3) -> str:
+    """A row's median with its interval."""
+    median, low, high = (number(row[key], digits) for key in ("median", "q2.5", "q97.5"))
+    return median if low == high else f"{median} ({low} to {high})"
+
+
+def summary_as_text(table: pd.DataFrame, prior_driven: Collection[str] = ()) -> pd.DataFrame:
+    """A summary rounded to its Monte Carlo error. ``attrs["legend"]`` explains it."""
+    columns = [key for key in ("map", "mean", "sd", "q2.5", "median", "q97.5") if key in table]
+    checks = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+    checks = {key: style for key, style in checks.items() if table[key].notna().any()}
+    rows = {}
+    for name, row in table.iterrows():
+        error = row["mcse"] if row["mcse"] > 0 else row["sd"] / 30
+        places = max(-math.floor(math.log10(error)), 0) if 0 < error < math.inf else None
+        plain = places is None or places > 8
+        cells = [number(row[key]) if plain else f"{row[key]:,.{places}f}" for key in columns]
+        cells += ["" if math.isnan(row[k]) else style.format(row[k]) for k, style in checks.items()]
+        rows[f"{name} *" if name in prior_driven else str(name)] = cells
+    text = pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, *checks])
+    text = text.rename_axis("name")
+    marked = " * Prior-driven: its uncertainty rests mostly on priors." * bool(len(prior_driven))
+    text.attrs["legend"] = f"Intervals are {INTERVAL}.{marked}"
+    return text
+
+
+def comparison_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Published figures beside the posterior, in the columns that a reader needs."""
+
+    def published(row: Any) -> str:
+        low, high = number(row["published_low"]), number(row["published_high"])
+        return number(row["published"], 6) + (f" ({low} to {high})" if low else "")
+
+    text = pd.DataFrame(
+        {
+            "published": table.apply(published, axis=1),
+            "posterior (95%)": table.apply(interval, axis=1),
+            "verdict": table["verdict"],
+        }
+    )
+    if table["published_low"].notna().any():
+        text["overlap"] = table["overlap"].map(lambda value: number(value, 2))
+        text["width ratio"] = table["width_ratio"].map(lambda value: number(value, 2))
+    return text

@@ -1,0 +1,1 @@
+"""Plots, tables for papers, and the HTML report."""

@@ -1,0 +1,30 @@
+"""Plots, in Matplotlib. Each takes `ax`, draws on a new figure without it, and returns the axes."""
+
+from epibayes.report.plot_checks import prcc, profile, ranks
+from epibayes.report.plot_estimates import comparison, outcomes, priors, sensitivity
+from epibayes.report.plot_system import system
+from epibayes.report.plot_time import (
+    counterfactual,
+    ensemble,
+    fit,
+    reproduction_number,
+    rt,
+    trajectories,
+)
+
+__all__ = [
+    "comparison",
+    "counterfactual",
+    "ensemble",
+    "fit",
+    "outcomes",
+    "prcc",
+    "priors",
+    "profile",
+    "ranks",
+    "reproduction_number",
+    "rt",
+    "sensitivity",
+    "system",
+    "trajectories",
+]

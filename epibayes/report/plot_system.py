@@ -1,0 +1,109 @@
+"""The flow diagram of a system."""
+
+from __future__ import annotations
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from epibayes.dynamics.system import System
+from epibayes.report import style
+from epibayes.report.style import COLOURS, GREY, INK
+
+_MAX_LABELLED = 12  # flows
+
+
+def _columns(system: System) -> dict[str, int]:
+    """Each compartment one column past all that feed it, leaving aside flows that close a loop."""
+    onward = collections.defaultdict(list)
+    for flow in system.flows.values():
+        if flow.source and flow.target:
+            onward[flow.source].append(flow.target)
+    finished: list[str] = []
+    seen: set[str] = set()
+
+    def visit(name: str) -> None:
+        if name not in seen:
+            seen.add(name)
+            for target in onward[name]:
+                visit(target)
+            finished.insert(0, name)
+
+    for name in system.compartments:
+        visit(name)
+    column = dict.fromkeys(system.compartments, 0)
+    for i, name in enumerate(finished):
+        for target in (target for target in onward[name] if target in finished[i:]):
+            column[target] = max(column[target], column[name] + 1)
+    return column
+
+
+def _places(system: System) -> dict[str, np.ndarray]:
+    """Positions, found by annealing, in which few arrows cross or run through a compartment."""
+    column = _columns(system)
+    tallest = max(collections.Counter(column.values()).values())
+    edges = list({(f.source, f.target): 0 for f in system.flows.values() if f.source and f.target})
+    names = list(column)
+    x = np.array([column[name] for name in names], dtype=float)
+    a, b = (np.array([names.index(edge[end]) for edge in edges], dtype=int) for end in (0, 1))
+    y = np.array([(x[:i] == x[i]).sum() - ((x == x[i]).sum() - 1) / 2 for i in range(len(x))])
+
+    def cost(y: np.ndarray) -> float:
+        points = x + 1j * y
+        along = ((points[:, None] - points[a]) / (points[b] - points[a])).real
+        nearest = points[a] + along * (points[b] - points[a])
+        through = (abs(points[:, None] - nearest) < 0.4) & (along > 0.01) & (along < 0.99)
+        side = [((points[e][:, None] - points[a]) / (points[b] - points[a])).imag for e in (a, b)]
+        straddles = side[0] * side[1] < -1e-9
+        crossings = (straddles & straddles.T).sum() / 2
+        return 12 * through.sum() + 3 * crossings + 0.3 * ((y[a] - y[b]) ** 2).sum()
+
+    rng = np.random.default_rng(0)
+    current = cost(y)
+    slots = np.arange(-tallest - 1, tallest + 2) / 2
+    for heat in np.geomspace(4, 0.05, 150 * len(x) if 2 < len(x) <= 30 and edges else 0):
+        i, trial = rng.integers(len(x)), y.copy()
+        trial[i] = rng.choice(slots)
+        trial[(x == x[i]) & (y == trial[i]) & (np.arange(len(x)) != i)] = y[i]
+        if (np.diff(np.sort(trial[x == x[i]])) >= 1).all():
+            proposed = cost(trial)
+            if proposed - current < heat * rng.exponential():
+                y, current = trial, proposed
+    return {name: np.array([x[i], -y[i]]) for i, name in enumerate(names)}
+
+
+def system(system: System, *, labels: bool | None = None, ax: Any = None) -> Any:
+    """Compartments and their flows, with the infected ones in orange.
+
+    `labels` says whether flows are named; by default they are where there is room.
+    """
+    places = _places(system)
+    low, high = np.min(list(places.values()), axis=0), np.max(list(places.values()), axis=0)
+    ax = style.axes(ax, ((high - low) * (1.45, 1.0) + (1.5, 1.5)).clip(max=(14, 20)))
+    boxes = {}
+    for name, place in places.items():
+        colour = COLOURS[4] if name in system.infected else COLOURS[5]
+        box = {"boxstyle": "round,pad=0.45", "facecolor": colour, "edgecolor": "none"}
+        label = ax.text(*place, style.text(name), ha="center", va="center", bbox=box, color=INK)
+        boxes[name] = label.get_bbox_patch()
+    grouped = collections.defaultdict(list)
+    for name, flow in system.flows.items():
+        grouped[flow.source, flow.target].append(name)
+    for (source, target), names in grouped.items():
+        start = places[source] if source else places[target] + (0, 0.6)
+        end = places[target] if target else places[source] - (0, 0.6)
+        bend = 0.25 if source and target and (target, source) in grouped else 0.0
+        arrow = {"arrowstyle": "-|>", "color": GREY, "connectionstyle": f"arc3,rad={bend}"}
+        arrow |= {"patchA": boxes.get(source or ""), "patchB": boxes.get(target or "")}
+        ax.annotate("", end, start, arrowprops=arrow, zorder=4)
+        if len(system.flows) <= _MAX_LABELLED if labels is None else labels:
+            middle = (start + end) / 2 + bend / 2 * (end - start)[::-1] * (1, -1)
+            paper = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
+            options = {"ha": "center", "va": "bottom", "fontsize": "x-small", "zorder": 5}
+            ax.text(
+                middle[0], middle[1] + 0.03, style.text("\n".join(names)), bbox=paper, **options
+            )
+    ax.set(xlim=(low[0] - 0.5, high[0] + 0.5), ylim=(low[1] - 0.7, high[1] + 0.7))
+    ax.set_axis_off()
+    return ax
