@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import importlib.metadata
 import platform
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import threadpoolctl
 
-from epibayes.dynamics.grid import MAX_STEPS
+from epibayes.dynamics import cvodes
 from epibayes.dynamics.kernel import failed_solves
 from epibayes.errors import EpibayesError
 from epibayes.inference import steps as solver
@@ -20,15 +17,18 @@ from epibayes.inference.draws import Draws
 from epibayes.inference.model import draw_priors
 from epibayes.inference.results import assemble
 from epibayes.inference.sampling import Problem, Samples, Settings
+from epibayes.inference.steps import Values
+from epibayes.inference.stiffness import STIFF_REMEDY
 
 PRIOR_DRAWS = 500
-_REFINEMENTS = 3
+_REFINEMENTS = 4
+_AT_LIMIT = f"No more than {solver.MOST:,} steps can go into one solve."
 _LIBRARIES = ("epibayes", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
 
-class _TooCoarse(Exception):
-    def __init__(self, change: float) -> None:
-        self.change = change
+class _Restart(Exception):
+    def __init__(self, steps: float, reason: str) -> None:
+        self.steps, self.reason = steps, reason
 
 
 def fit(
@@ -45,64 +45,106 @@ def fit(
             "There is nothing to estimate: every parameter is fixed. Give one a prior, such as "
             '"LogNormal(mu=0, sigma=1)".'
         )
+    if study.solver == "sunode":
+        cvodes.require()
     prior = draw_priors(study, PRIOR_DRAWS, settings.rng("prior"))
-    steps = solver.first_guess(study, prior)
-    if prior is not None:  # a mistake in any expression shows now, not after sampling
-        trial = Draws.of(study, prior, steps).thinned(2)
+    guard = _Guard(study, prior, solver.first_guess(study, prior), refine)
+    if prior is not None:
+        draws = Draws.of(study, prior, guard.steps)
+        if refine and study.steps is not None and solver.matter(study):
+            solved = draws.thinned(80).run(index=study.fitted_index).ok.any()
+            if not solved:
+                settings.say(guard.restart(_Restart(solver.suited(draws), "every solve failed")))
+        trial = draws.thinned(2)  # a mistake in any expression shows now, not after sampling
         trial.evaluate({name: name for name in study.reported})
         trial.predict(0, index=study.fitted_index)
     failures = failed_solves()
     with threadpoolctl.threadpool_limits(1):
-        samples, steps = _sample(study, settings, prior, steps, refine)
+        samples = _sample(guard, settings)
+    steps = guard.steps
     record = samples.record | {
         "seed": int(settings.seed),
         "steps": steps,
+        "solver": study.solver,
         "failed_solves": failed_solves() - failures,
         "versions": {name: importlib.metadata.version(name) for name in _LIBRARIES}
         | {"python": platform.python_version()},
     }
+    if study.solver == "sunode":
+        record["versions"]["sunode"] = cvodes.require().__version__
     settings.say("Simulating from the draws")
     return assemble(study, samples, prior, steps, settings), record
 
 
-def _sample(
-    study: Declaration,
-    settings: Settings,
-    prior: Mapping[str, np.ndarray] | None,
-    steps: float,
-    refine: bool,
-) -> tuple[Samples, float]:
-    if study.process.default_steps is not None:
-        return study.process.sample(Problem(study, steps, settings, prior, lambda _: None)), steps
-    span = study.clock.time(study.timeline.index[-1])
-    notes: list[str] = []
+class _Guard:
+    """Judges the steps as draws come in, and restarts the sampler with better ones."""
 
-    def check(values: Mapping[str, np.ndarray], steps: float) -> float:
-        change = solver.likelihood_change(Draws.of(study, values, steps).thinned(50))
-        room = refine and len(notes) < _REFINEMENTS and 20 * steps * span < MAX_STEPS
-        if change > solver.TOLERATED and room:
-            raise _TooCoarse(change)
-        return change
+    def __init__(
+        self, study: Declaration, prior: Values | None, steps: float, refine: bool
+    ) -> None:
+        self.study, self.prior, self.steps, self.refine = study, prior, steps, refine
+        self.notes: list[str] = []
 
-    while True:
-        try:
-            early: Any = functools.partial(check, steps=steps)
-            samples = study.process.sample(Problem(study, steps, settings, prior, early))
-            change = check(samples.values, steps)
-            break
-        except _TooCoarse as coarse:
-            finer = solver.refined(steps, coarse.change)
-            notes.append(
-                f"At {steps:g} steps per unit of time, halving the step moved the log-likelihood "
-                f"by {coarse.change:.2g}, so the steps were raised to {finer:g}."
-            )
-            settings.say(notes[-1])
-            steps = finer
-    samples.record["step_change"] = change
-    samples.record["notes"] = [*notes, *samples.record.get("notes", ())]
-    if change > solver.TOLERATED:
-        samples.record.setdefault("problems", []).append(
-            f"The solver is too coarse: halving its step moves the log-likelihood by {change:.2g}. "
-            f"Fit with steps={solver.refined(steps, change):g}, or slow the fastest rate."
+    def early(self, values: Values) -> None:
+        """Before sampling, with values from around the mode."""
+        study, draws = self.study, Draws.of(self.study, values, self.steps)
+        check = self.judge(draws)
+        if not check.within() and self.refine and len(self.notes) < _REFINEMENTS:
+            raise EpibayesError(self.problem(check, draws))
+        free = self.refine and study.steps is None and not self.notes
+        if free and solver.cost(study, self.steps) > solver.CHEAP / 2:
+            few = draws.with_steps(solver.coarsest(study))
+            if (enough := solver.sufficient(few, self.prior, self.steps / 4)) is not None:
+                raise _Restart(enough, "the solver did more than the posterior needs")
+
+    def judge(self, draws: Draws) -> solver.Check:
+        """The check, unless it fails and finer steps can still be tried."""
+        check = solver.Check.of(draws, self.prior)
+        if not check.within() and self.refine and len(self.notes) < _REFINEMENTS:
+            finer = solver.sufficient(draws.with_steps(2 * self.steps), self.prior)
+            if finer is not None:
+                raise _Restart(finer, str(check))
+        return check
+
+    def problem(self, check: solver.Check, draws: Draws) -> str:
+        """A failed check, with its remedy."""
+        finer = solver.sufficient(draws.with_steps(2 * self.steps), self.prior)
+        remedy = f"Fit with steps={finer:g}." if finer else f"{_AT_LIMIT} {STIFF_REMEDY}"
+        return (
+            f"The solver is too coarse: at {self.steps:g} steps per unit of time, {check}. {remedy}"
         )
-    return samples, steps
+
+    def restart(self, change: _Restart) -> str:
+        """Take other steps, and say why."""
+        self.notes.append(
+            f"At {self.steps:g} steps per unit of time, {change.reason}, so the steps were "
+            f"{'raised' if change.steps > self.steps else 'lowered'} to {change.steps:g}."
+        )
+        self.steps = change.steps
+        return self.notes[-1]
+
+
+def _sample(guard: _Guard, settings: Settings) -> Samples:
+    study, prior = guard.study, guard.prior
+    if not solver.matter(study):
+        return study.process.sample(Problem(study, guard.steps, settings, prior, lambda _: None))
+    while True:
+        if (cost := solver.cost(study, guard.steps)) > 5 * solver.CHEAP:
+            settings.say(
+                f"This system is fast, so each solve takes {cost:,.0f} steps and the fit is slow. "
+                'Firmer priors on the fast rates, or solver="sunode", may help.'
+            )
+        try:
+            samples = study.process.sample(
+                Problem(study, guard.steps, settings, prior, guard.early)
+            )
+            draws = Draws.of(study, samples.values, guard.steps)
+            check = guard.judge(draws)
+            break
+        except _Restart as change:
+            settings.say(guard.restart(change))
+    samples.record |= {"step_change": check.change, "step_loss": check.loss}
+    samples.record["notes"] = [*guard.notes, *samples.record.get("notes", ())]
+    if not check.within():
+        samples.record.setdefault("problems", []).append(guard.problem(check, draws))
+    return samples

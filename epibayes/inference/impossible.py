@@ -7,6 +7,7 @@ import numpy as np
 from epibayes.dynamics.clock import plain
 from epibayes.inference.draws import Draws
 from epibayes.inference.sampling import Problem
+from epibayes.inference.stiffness import too_fast
 
 
 def why_impossible(problem: Problem) -> str:
@@ -26,6 +27,8 @@ def why_impossible(problem: Problem) -> str:
 
     failed = np.isnan(run.path[0, :, 0])
     if failed.any():
+        if sentence := too_fast(run):
+            return f"{opening} {sentence} Leave the steps to be chosen, or raise them."
         row = int(failed.argmax())
         return (
             f"{opening} At the priors' medians a compartment is negative or infinite by "

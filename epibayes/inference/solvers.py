@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from epibayes.dynamics import cvodes
 from epibayes.dynamics.backends import NUMPY
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.processes import Process
@@ -20,10 +21,11 @@ class Adaptive(Process):
     """The ODE through sunode. Steps say only how often a smooth parameter is read."""
 
     def path(self, run: Run) -> Any:
-        from epibayes.dynamics import cvodes
+        if run.backend is NUMPY:
+            return cvodes.solve_draws(run.study.system.equations, *run.inputs())
+        from epibayes.dynamics import cvodes_ops
 
-        solve = cvodes.solve_draws if run.backend is NUMPY else cvodes.solve
-        return solve(run.study.system.equations, *run.inputs())
+        return cvodes_ops.solve(run.study.system.equations, *run.inputs())
 
 
 def solved_by(process: Process, solver: Any) -> Process:

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.grid import MAX_STEPS
+from epibayes.errors import EpibayesError
 from epibayes.inference.declaration import Declaration
 from epibayes.inference.draws import Draws
+from epibayes.inference.stiffness import why_unsolved
+
+Values = Mapping[str, np.ndarray]
 
 TOLERATED = 0.1  # change in the log-likelihood when the step is halved
+TOLERATED_LOSS = 0.01  # share of moves from the posterior that only a failed solve rejects
+CHEAP = 4_000  # steps in one solve that are not worth saving
+MOST = MAX_STEPS // 4  # steps in one solve of a fit, which leaves room to check them
+_PROBES = 200
+_PROBED_PRIORS = 20
 
 
 def coarsest(study: Declaration) -> float:
@@ -19,39 +31,154 @@ def coarsest(study: Declaration) -> float:
     if given is not None:
         return given
     gaps = np.diff([0, *study.clock.times(study.timeline.index)])
-    return 2.0 ** math.ceil(math.log2(2 / np.median(gaps[gaps > 0]))) if gaps.any() else 1.0
+    bins = (series.surveillance.bin_width(study) for series in study.series.values())
+    widths = [np.median(gaps[gaps > 0]) / 2 if gaps.any() else 1.0, *filter(None, bins)]
+    return 2.0 ** math.ceil(-math.log2(min(widths)))
 
 
-def first_guess(study: Declaration, prior: Mapping[str, np.ndarray] | None) -> float:
-    """Steps that solve three quarters of the prior's draws to 0.1%, within a bound on the cost."""
+def matter(study: Declaration) -> bool:
+    """Whether the steps are a question of accuracy, and not part of the model or of no effect."""
+    if study.solver == "sunode":
+        return study.definitions.is_smooth(study.system.parameters)
+    return study.process.default_steps is None
+
+
+def cost(study: Declaration, steps: float) -> float:
+    """The steps in one solve to the study's end."""
+    return steps * study.clock.time(max(study.timeline.index[-1], study.fitted_index[-1]))
+
+
+def first_guess(study: Declaration, prior: Values | None) -> float:
+    """The study's own steps, or else those that its priors and data call for."""
     steps = coarsest(study)
-    if study.steps is not None or study.process.default_steps is not None:
+    if study.steps is not None or not matter(study):
         return steps
-    if prior is None:
-        return 4 * steps
-    draws = Draws.of(study, prior, steps).thinned(60)
-    for _ in range(7):
-        errors = draws.step_error(index=study.fitted_index)
-        if (errors < 1e-3).mean() >= 0.75 or draws.steps * study.clock.time(
-            study.fitted_index[-1]
-        ) > 4000:
+    return 4 * steps if prior is None else suited(Draws.of(study, prior, steps))
+
+
+def suited(draws: Draws) -> float:
+    """Steps that solve the likeliest fifth of a prior's draws to 0.1%, or three quarters of all.
+
+    Draws that need many steps are given up on as long as others are solved, so that a wide prior
+    does not set the pace. `Check` finds out later whether the posterior needs them after all.
+    """
+    study, pending = draws.study, draws.thinned(80)
+    count, needed, fits = len(pending), [], []
+    while True:
+        solved = pending.step_error(index=study.fitted_index) < 1e-3
+        if solved.any():
+            needed += [pending.steps] * solved.sum()
+            fits += list(_log_likelihood(pending[solved]))
+        dear = cost(study, 2 * pending.steps) > CHEAP
+        if len(needed) >= 0.75 * count or (dear and len(needed) >= min(3, count)):
             break
-        draws = draws.with_steps(2 * draws.steps)
-    return draws.steps
+        if cost(study, 2 * pending.steps) > MOST:
+            if needed:
+                break
+            run = pending[:1].run(index=study.fitted_index)
+            raise EpibayesError(f"No draw of the priors can be solved. {why_unsolved(run)}")
+        pending = pending[~solved].with_steps(2 * pending.steps)
+        pending = pending.thinned(24) if dear else pending
+    if not any(len(series.rows) for series in study.series.values()):
+        return max(needed)
+    likeliest = np.argsort(fits)[-math.ceil(len(fits) / 5) :]
+    return float(np.take(needed, likeliest).max())
+
+
+def _log_likelihood(draws: Draws) -> np.ndarray:
+    terms = (values.sum(axis=1) for values in draws.log_likelihood().values())
+    return sum(terms, np.zeros(len(draws)))
 
 
 def likelihood_change(draws: Draws) -> float:
     """The most that any draw's log-likelihood moves when the step is halved."""
-    coarse, fine = (
-        sum(
-            terms.sum(axis=1)
-            for terms in draws.with_steps(draws.steps * k).log_likelihood().values()
-        )
-        for k in (1, 2)
-    )
+    coarse, fine = (_log_likelihood(draws.with_steps(draws.steps * k)) for k in (1, 2))
     with np.errstate(invalid="ignore"):
         change = np.where(np.equal(coarse, fine), 0, np.abs(np.subtract(coarse, fine)))
     return float(change.max())
+
+
+def _moves(start: Draws, prior: Values | None, rng: np.random.Generator) -> Iterator[Values]:
+    """Proposals from each draw: along the draws' own spread, and from one prior at a time."""
+    study, count = start.study, len(start)
+    one, other = rng.permutation(count), rng.permutation(count)
+    stretched = {}
+    for name, x in start.values.items():
+        positive = (x > 0).all()
+        y = np.log(x) if positive else x
+        y = y + (y[one] - y[other]) / 2
+        stretched[name] = np.exp(y) if positive else y
+        if prior is not None:
+            known = np.concatenate([prior[name], x])
+            stretched[name] = stretched[name].clip(known.min(axis=0), known.max(axis=0))
+    yield stretched
+    if prior is not None:
+        inputs = study.inputs_of(map(parse, study.system.parameters))
+        for name in [name for name in inputs if name in prior][:_PROBED_PRIORS]:
+            yield {**start.values, name: rng.choice(prior[name], count)}
+
+
+def lost_share(draws: Draws, prior: Values | None) -> float:
+    """A measure of the posterior that is lost where a solve fails only because the step is long.
+
+    Halving the step cannot show that, as every draw lies where solves succeed. So moves are
+    proposed from the draws, and those that fail are solved again with ever shorter steps. The
+    result is the share that the likelihood would then have accepted, for the worst kind of move.
+    """
+    study, rng = draws.study, np.random.default_rng(0)
+    start = draws[rng.integers(len(draws), size=_PROBES)]
+    here, worst = _log_likelihood(start), 0.0
+    for values in _moves(start, prior, rng):
+        moved = Draws(study, values, draws.steps, start.seeds)
+        with np.errstate(invalid="ignore"):
+            failed = np.flatnonzero(np.isfinite(here) & ~(_log_likelihood(moved) > here - 1e9))
+        # A sample stands for the failures: each may take many steps to tell.
+        weight, failed, accepted = max(len(failed) / 25, 1), failed[:25], 0.0
+        for factor in (2, 8, 32, 128):
+            if len(failed) and cost(study, factor * draws.steps) <= MAX_STEPS / 1.5:
+                gain = (
+                    _log_likelihood(moved[failed].with_steps(factor * draws.steps)) - here[failed]
+                )
+                accepted += np.exp(np.minimum(gain, 0)).sum()
+                failed = failed[~(gain > -1e9)]
+        worst = max(worst, weight * accepted / _PROBES)
+    return worst
+
+
+@dataclass(frozen=True)
+class Check:
+    """What is wrong, if anything, with the steps for some draws of a posterior."""
+
+    change: float
+    loss: float = 0.0
+
+    @classmethod
+    def of(cls, draws: Draws, prior: Values | None) -> Check:
+        """Check the steps that `draws` carry."""
+        change = likelihood_change(draws.thinned(50))
+        probe = change <= TOLERATED and draws.study.solver != "sunode"
+        return cls(change, lost_share(draws, prior) if probe else 0.0)
+
+    def within(self, share: float = 1.0) -> bool:
+        """Whether both measures are within this share of what is tolerated."""
+        return self.change <= share * TOLERATED and self.loss <= share * TOLERATED_LOSS
+
+    def __str__(self) -> str:
+        if self.change > TOLERATED:
+            return f"halving the step moved the log-likelihood by {self.change:.2g}"
+        return f"failed solves cut off the posterior, rejecting {self.loss:.0%} of trial moves"
+
+
+def sufficient(draws: Draws, prior: Values | None, most: float = math.inf) -> float | None:
+    """The fewest steps, from those of `draws` up to `most`, that pass the check with a margin."""
+    passing = None
+    while draws.steps <= most and cost(draws.study, draws.steps) <= MOST:
+        check = Check.of(draws, prior)
+        if check.within(1 / 3):
+            return draws.steps
+        passing = draws.steps if check.within() else None
+        draws = draws.with_steps(2 * draws.steps)
+    return passing
 
 
 def refined(steps: float, change: float) -> float:

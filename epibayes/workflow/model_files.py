@@ -64,7 +64,11 @@ def read_model(
     except _DataError as error:
         raise EpibayesError(str(error)) from None
     except EpibayesError as error:
-        raise text.locate(error, _in_file(key_of(error), text.tables)) from None
+        key = key_of(error)
+        if not key and (circle := re.search(r"in a circle: (\w+)", str(error))):
+            tables = ("parameters", "where", "initial", "derived", "outcomes")
+            key = next(((t, circle[1]) for t in tables if circle[1] in text.tables.get(t, ())), ())
+        raise text.locate(error, _in_file(key, text.tables)) from None
     except RecursionError:
         raise EpibayesError(
             f"{path}: its terms rest on one another too deeply. Write some of them out."

@@ -125,7 +125,7 @@ I = "I0"
 [parameters]
 {parameters}
 # For a change on a known date:
-# beta = {{ schedule = "stages", values = ["R0 * gamma", "0.5 * R0 * gamma"], breaks = [2024-03-01] }}
+# beta = {{ schedule = "stages", values = ["R0 * gamma", "gamma"], breaks = [2024-03-01] }}
 
 [time]
 # column = "date"  # of dates or plain numbers; found by itself if there is only one
