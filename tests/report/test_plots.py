@@ -72,9 +72,14 @@ def test_priors_are_wider_than_posteriors(sir_fit):
 
 def test_a_diagram_has_every_compartment_apart_and_every_flow():
     system = eb.System(
-        birth=" -> S: mu", infection="S -> I: b * S * I", cure="I -> S: g * I", death="I -> : d * I",
-        vaccination="S -> V: v * S", breakthrough="V -> I: e * V * I", infected=["I"],
-    )  # fmt: skip
+        birth=" -> S: mu",
+        infection="S -> I: b * S * I",
+        cure="I -> S: g * I",
+        death="I -> : d * I",
+        vaccination="S -> V: v * S",
+        breakthrough="V -> I: e * V * I",
+        infected=["I"],
+    )
     ax = eb.plot.system(system)
     texts = {text.get_text(): text.get_position() for text in ax.texts}
     assert {*system.compartments, *system.flows} <= set(texts)
