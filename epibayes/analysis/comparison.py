@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 
-from epibayes.analysis.counterfactuals import outcomes_of, ready
-from epibayes.analysis.summary import estimates
+from epibayes.analysis.counterfactuals import ready
+from epibayes.analysis.outcomes import kind_of, outcomes_under, summarised
+from epibayes.analysis.summary import ESTIMATES, estimates
 from epibayes.errors import EpibayesError
 from epibayes.inference.draws import Draws
 from epibayes.inference.published import Published
+from epibayes.inference.steps import coarsest
 
 # One rule for every paper: a figure reproduces within this share of itself, or within its rounding.
 TOLERANCE = 0.01
@@ -23,16 +25,26 @@ REPRODUCTION = ["name", "published", "computed", "verdict", "note"]
 def _computed(
     draws: Draws, figures: Sequence[Published], prepare: Callable[..., Draws]
 ) -> list[Any]:
-    """Each figure's draws. Neighbours under one scenario share a simulation."""
+    """Each figure's draws. Figures under one scenario share a simulation."""
     if not figures:
         raise EpibayesError("This study has no published figures. Declare them as `published`.")
-    values: list[np.ndarray] = []
-    for which, group in itertools.groupby(figures, lambda figure: figure.scenario):
+    formulas: dict[Any, dict[str, str]] = {}
+    for i, figure in enumerate(figures):
+        formulas.setdefault(figure.scenario, {})[f"{i}: {figure.name}"] = figure.formula
+    # Scenarios that are asked the same, on the same rows and steps, also share the fitted path.
+    groups: dict[Any, tuple[pd.Index, list[Any]]] = {}
+    for which, own in formulas.items():
         scenario = draws.study.scenario(which)
         index = draws.rows(scenario)
-        formulas = {f"{i}: {figure.name}": figure.formula for i, figure in enumerate(group)}
-        values += outcomes_of(prepare(draws, scenario, index), formulas, scenario, index).values()
-    return values
+        key = (len(index), prepare(draws, scenario, index).steps, *own.values())
+        groups.setdefault(key, (index, []))[1].append(which)
+    values: dict[str, np.ndarray] = {}
+    for (_, steps, *_), (index, members) in groups.items():
+        scenarios = [draws.study.scenario(which) for which in members]
+        results = outcomes_under(draws.with_steps(steps), formulas[members[0]], scenarios, index)
+        for which, result in zip(members, results, strict=True):
+            values |= zip(formulas[which], result.values(), strict=True)
+    return [values[f"{i}: {figure.name}"] for i, figure in enumerate(figures)]
 
 
 def _obeys(figure: Published, value: float) -> bool:
@@ -51,48 +63,127 @@ def judge(figure: Published, computed: float) -> dict[str, Any]:
 
 
 def reproduce(point: Draws) -> pd.DataFrame:
-    """The published results, recomputed from the one draw in `point`."""
+    """The published results, recomputed from the one draw in `point`.
+
+    One draw gives no probability. Those are taken over the published intervals of the estimates.
+    """
     figures = [figure for figure in point.study.published if not figure.estimate]
-    values = _computed(point, figures, lambda draws, *where: draws.settled(1e-6, *where))
-    return pd.DataFrame([judge(f, float(v[0])) for f, v in zip(figures, values, strict=True)])
+    if not figures:
+        raise EpibayesError("This study has no published results. Declare them as `published`.")
+    chances = [f for f in figures if kind_of(point.study, f.formula) == "probability"]
+    values: dict[Published, Any] = {}
+    if others := [figure for figure in figures if figure not in chances]:
+        found = _computed(point, others, lambda draws, *where: draws.settled(1e-6, *where))
+        values |= zip(others, found, strict=True)
+    if chances:
+        values |= zip(chances, _computed(within_intervals(point), chances, ready), strict=True)
+    return pd.DataFrame([judge(figure, estimates(values[figure])["mean"]) for figure in figures])
 
 
-def compare(draws: Draws, figures: Sequence[Published]) -> pd.DataFrame:
-    """Each published figure against the posterior's 95% interval.
+def within_intervals(point: Draws, count: int = 1024) -> Draws:
+    """Draws that fill the published intervals of the estimates, independently and evenly."""
+    study = point.study
+    estimated = (f for f in study.published if f.estimate and f.formula in study.definitions)
+    bounds = {figure.formula: figure.interval for figure in estimated if figure.interval}
+    steps = coarsest(study)
+    if not bounds:
+        return Draws.of(study, point.values, steps, count=count)
+    filled = scipy.stats.qmc.Sobol(len(bounds), seed=0).random(count).T
+    spread = {
+        name: low + (high - low) * share
+        for (name, (low, high)), share in zip(bounds.items(), filled, strict=True)
+    }
+    return Draws.of(study, {**point.values, **spread}, steps)
+
+
+def compare(draws: Draws, figures: Sequence[Published], chains: int | None = None) -> pd.DataFrame:
+    """Each published figure against the posterior. The draws are `chains` chains, end to end."""
+    kinds = [kind_of(draws.study, figure.formula) for figure in figures]
+    return compare_values(figures, _computed(draws, figures, ready), chains, kinds)
+
+
+def compare_values(
+    figures: Sequence[Published],
+    values: Sequence[np.ndarray],
+    chains: int | None = None,
+    kinds: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Each published figure against the 95% interval of its draws.
 
     `overlap` is the share of the published interval that lies in the posterior's, and
-    `width_ratio` the posterior's width over the published one.
+    `width_ratio` the posterior's width over the published one. If the paper gave its sampler's
+    diagnostics, further columns hold them beside the same of these draws.
     """
     rows = []
-    for figure, values in zip(figures, _computed(draws, figures, ready), strict=True):
-        posterior = estimates(values)
+    diagnosed = any((f.sd, f.mc_error, f.geweke) != (None, None, None) for f in figures)
+    for figure, draws, kind in zip(figures, values, kinds or [""] * len(figures), strict=True):
+        posterior = summarised(draws, kind)
         low, high = posterior["q2.5"], posterior["q97.5"]
         left, right = figure.interval or (np.nan, np.nan)
         width = right - left if right > left else np.nan
-        verdict = "outside"
-        if low - figure.rounding <= figure.number <= high + figure.rounding:
-            verdict = "inside"
-        elif figure.relation != "=" and _obeys(figure, low):
-            verdict = "bound holds"
-        notes = [figure.note]
-        if low == high:
-            verdict = "fixed"
-            notes.append("It does not vary in this fit.")
-        if undefined := np.isnan(values).mean():
-            verdict = "undefined" if undefined == 1 else verdict
-            notes.append(f"It has no value in {undefined:.0%} of the draws, which are left out.")
+        verdict, notes = _verdict(figure, draws, low, high, kind)
         rows.append(
             {
                 "name": figure.name,
                 "published": figure.number,
                 "published_low": left,
                 "published_high": right,
-                **{key: posterior[key] for key in ("mean", "sd", "q2.5", "median", "q97.5")},
+                **{key: posterior[key] for key in ESTIMATES},
                 "overlap": max(min(high, right) - max(low, left), 0) / width,
                 "width_ratio": (high - low) / width,
+                **(_diagnostics(figure, draws, chains) if diagnosed else {}),
                 "verdict": verdict,
                 "source": figure.source,
-                "note": " ".join(filter(None, notes)),
+                "note": " ".join(filter(None, [figure.note, *notes])),
             }
         )
     return pd.DataFrame(rows).set_index("name")
+
+
+def _verdict(
+    figure: Published, draws: np.ndarray, low: float, high: float, kind: str
+) -> tuple[str, list[str]]:
+    verdict, notes = "outside", []
+    if kind == "probability":
+        verdict = "probability"
+    elif low == high and np.isfinite(low):
+        verdict = "fixed"
+        notes.append("It does not vary in this fit.")
+    elif low - figure.rounding <= figure.number <= high + figure.rounding:
+        verdict = "inside"
+    elif figure.relation != "=" and _obeys(figure, low):
+        verdict = "bound holds"
+    if undefined := np.isnan(draws).mean():
+        verdict = "undefined" if undefined == 1 else verdict
+        notes.append(f"It has no value in {undefined:.0%} of the draws, which are left out.")
+    return verdict, notes
+
+
+def _diagnostics(figure: Published, draws: np.ndarray, chains: int | None) -> dict[str, float]:
+    theirs = {key: getattr(figure, key) for key in ("sd", "mc_error", "geweke")}
+    row = {f"published_{k}": np.nan if value is None else value for k, value in theirs.items()}
+    row |= {"mc_error": np.nan, "geweke": np.nan}
+    if chains and len(draws) >= 100 * chains and np.isfinite(draws).all() and np.ptp(draws):
+        by_chain = draws.reshape(chains, -1)
+        row |= {"mc_error": _error(by_chain), "geweke": geweke(by_chain)}
+    return row
+
+
+def geweke(draws: np.ndarray) -> float:
+    """Geweke's (1992) p-value for equal means in the first tenth and the last half of the chains.
+
+    It is uniform between 0 and 1 when they have converged, so a large one proves nothing.
+    """
+    length = draws.shape[1]
+    early, late = draws[:, : length // 10], draws[:, length // 2 :]
+    z = (early.mean() - late.mean()) / np.hypot(_error(early), _error(late))
+    return float(2 * scipy.stats.norm.sf(abs(z)))
+
+
+def _error(draws: np.ndarray) -> float:
+    import xarray as xr
+
+    from epibayes import compat
+
+    data = xr.Dataset({"x": (("chain", "draw"), draws)})
+    return float(compat.arviz().mcse(data, method="mean")["x"])

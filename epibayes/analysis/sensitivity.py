@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from epibayes.analysis.counterfactuals import outcomes_of
+from epibayes.analysis.outcomes import outcomes_of
 from epibayes.analysis.summary import estimates
 from epibayes.inference.draws import Draws
 

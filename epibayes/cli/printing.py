@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import math
 import shutil
@@ -30,6 +31,38 @@ def interval(row: Any, digits: int = 3) -> str:
     return median if low == high else f"{median} ({low} to {high})"
 
 
+def percent(share: float, signed: bool = False) -> str:
+    """A probability. One that is not quite 0 or 1 is not rounded to it."""
+    if math.isnan(share):
+        return ""
+    rare = 0 < abs(share) < 0.01 or 0.99 < abs(share) < 1
+    return f"{share:{'+' if signed and share else ''}.{2 if rare else 0}%}"
+
+
+def when(value: Any) -> str:
+    """A date or a plain time; "never" if it lies outside the rows."""
+    from epibayes.dynamics.clock import plain
+
+    return "never" if value != value or value in (math.inf, -math.inf) else str(plain(value))
+
+
+def dates(low: Any, median: Any, high: Any, never: float) -> str:
+    """A median date with its interval, and the share of draws that have none."""
+    if math.isnan(never):
+        return ""
+    text = when(median) + (f" ({when(low)} to {when(high)})" if when(low) != when(high) else "")
+    return text + (f"; never in {percent(never)}" if 0 < never < 1 else "")
+
+
+def outcome(row: Any, signed: bool = False) -> str:
+    """A row of a counterfactual table, as a number, a date or a probability."""
+    if row.get("kind") == "probability":
+        return percent(row["mean"], signed)
+    if row.get("kind") == "date":
+        return dates(row["date_q2.5"], row["date_median"], row["date_q97.5"], row["never"])
+    return interval(row)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[int] = (0,)) -> None:
     """Aligned columns: to the left for those numbered in `text`, otherwise to the right."""
     lines = [header, *rows]
@@ -51,9 +84,11 @@ def paragraph(text: str, err: bool = False) -> None:
 
 
 def records(frame: pd.DataFrame) -> None:
-    """A table as a JSON list. What is not finite is null."""
+    """A table as a JSON list. Dates are ISO, and what is not finite is null."""
 
     def cell(value: Any) -> Any:
+        if isinstance(value, datetime.date):
+            return None if value != value else when(value)
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     rows = [{key: cell(value) for key, value in row.items()} for row in frame.to_dict("records")]
@@ -61,15 +96,17 @@ def records(frame: pd.DataFrame) -> None:
 
 
 def caution(fit: Fit, err: bool = False) -> None:
-    """The verdict, if the fit has not converged."""
+    """The verdict, if the fit has not converged. Beside JSON, `err` also brings the caveats."""
     if not fit.diagnose().converged:
         paragraph(f"{fit.diagnose()!r}\nDo not rely on the figures below.\n", err)
+    if err:
+        caveats(fit, err)
 
 
-def caveats(fit: Fit) -> None:
+def caveats(fit: Fit, err: bool = False) -> None:
     """What the study says about its own results."""
     for caveat in fit.study.caveats:
-        paragraph(f"Caveat: {caveat}")
+        paragraph(f"Caveat: {caveat}", err)
 
 
 def summary(fit: Fit) -> None:
@@ -100,6 +137,26 @@ def comparison(frame: pd.DataFrame) -> None:
         if not math.isnan(row["published_low"]):
             published += f" ({number(row['published_low'])} to {number(row['published_high'])})"
         extra = [number(row["overlap"], 2), number(row["width_ratio"], 2)] * intervals
-        rows.append([str(name), published, interval(row), row["verdict"], *extra])
+        ours = interval(row)
+        if row["verdict"] == "probability":
+            published, ours = percent(row["published"]), percent(row["mean"])
+        rows.append([str(name), published, ours, row["verdict"], *extra])
     header = ["name", "published", "posterior (95%)", "verdict"]
     table(header + ["overlap", "width ratio"] * intervals, rows, text=(0, 3))
+
+
+def diagnostics(frame: pd.DataFrame) -> None:
+    """The paper's own sampler diagnostics, if it gave any, each beside the same of this fit."""
+    if "published_sd" not in frame:
+        return
+    pairs = {"mean": "published"} | {k: f"published_{k}" for k in ("sd", "mc_error", "geweke")}
+    given = frame[frame[list(pairs.values())[1:]].notna().any(axis=1)]
+    rows = []
+    for name, row in given.iterrows():
+        if row["verdict"] == "fixed":
+            row["sd"] = math.nan
+        cells = (number(row[key], 3) for ours, theirs in pairs.items() for key in (theirs, ours))
+        rows.append([str(name), *cells])
+    click.echo("\nThe paper's diagnostics, each followed by ours. Geweke values are p-values.")
+    names = ("mean", "sd", "MC error", "Geweke")
+    table(["name", *(title for name in names for title in (name, "ours"))], rows)

@@ -36,6 +36,7 @@ def compare(directory: str, as_json: bool) -> None:
     if as_json:
         return printing.records(frame.reset_index())
     printing.comparison(frame)
+    printing.diagnostics(frame)
     click.echo()
     for note, names in frame[frame["note"] != ""].reset_index().groupby("note", sort=False)["name"]:
         printing.paragraph(f"- {'; '.join(names)}: {note}")

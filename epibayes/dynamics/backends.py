@@ -36,7 +36,17 @@ class Backend:
         def compare(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return lambda a, b: function(a, b).astype("float64")
 
-        plain: tuple[str, ...] = ("exp", "log", "log1p", "expm1", "sqrt", "sin", "cos", "tanh", "abs")
+        plain: tuple[str, ...] = (
+            "exp",
+            "log",
+            "log1p",
+            "expm1",
+            "sqrt",
+            "sin",
+            "cos",
+            "tanh",
+            "abs",
+        )
         plain += ("log10", "round", "floor", "ceil")  # both libraries round a half to even
         self.functions: dict[str, Callable[..., Any]] = {
             **{name: unary(getattr(xp, name)) for name in plain},
@@ -105,13 +115,11 @@ class _NumPy(Backend):
         return vector[index, np.arange(len(index)) if vector.shape[1] > 1 else 0]
 
     def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
-        if any(item.ndim != 2 for item in items) or not len(index):
-            return self.pick(self.stack(items), index)
-        chosen = np.empty((len(index), max(item.shape[1] for item in items)))
-        edges = [0, *np.flatnonzero(np.diff(index)) + 1, len(index)]
+        chosen = np.empty(np.broadcast_shapes((len(index), 1), *(item.shape for item in items)))
+        edges = [*np.flatnonzero(np.diff(index, prepend=-1)), len(index)]
         for first, stop in itertools.pairwise(edges):
             item = items[index[first]]
-            chosen[first:stop] = item[first:stop] if len(item) > 1 else item
+            chosen[..., first:stop, :] = item[..., first:stop, :] if item.shape[-2] > 1 else item
         return chosen
 
     def shape(self, value: Any) -> tuple[int | None, ...]:

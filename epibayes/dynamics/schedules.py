@@ -22,6 +22,10 @@ Resolve = Callable[[Any], Any]
 KINDS: dict[str, type[Schedule]] = {}
 
 
+class SolverPoints(Points):
+    """Rising points that only a kernel reads, so a value that holds at all of them is given once."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Schedule:
     """A value that depends on time. Subclasses name the one field that holds their dates."""
@@ -129,6 +133,8 @@ class Stages(Schedule):
         stage = np.searchsorted(self.times(points.clock), points.side)
         if not isinstance(self.values, list | tuple) or len(self.values) != count:
             return backend.pick(self._vector(self.values, count, resolve, backend), stage)
+        if isinstance(points, SolverPoints) and stage[0] == stage[-1]:
+            return resolve(self.values[stage[0]])
         return backend.choose([resolve(value) for value in self.values], stage)
 
 

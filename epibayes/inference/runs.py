@@ -15,7 +15,7 @@ from epibayes.dynamics.backends import NUMPY, Backend
 from epibayes.dynamics.expressions import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference import queries, units
+from epibayes.inference import branches, queries, switches, units
 from epibayes.inference.validation import REPRODUCTION_NUMBERS, names_of
 from epibayes.inference.values import Values
 
@@ -48,14 +48,16 @@ class Run:
         """The same draws under a scenario."""
         if scenario is None:
             return self
-        run = self.with_values(self.values.under(scenario))
-        return dataclasses.replace(
-            run, scenario=self.scenario + scenario if self.scenario else scenario
+        both = self.scenario + scenario if self.scenario else scenario
+        values, before = self.values.under(scenario), self.before or self
+        return switches.resolved(
+            dataclasses.replace(self, values=values, scenario=both, before=before)
         )
 
     def with_values(self, values: Values) -> Run:
         """The same rows and seeds with other values."""
-        return dataclasses.replace(self, values=values, before=self.before or self)
+        run = dataclasses.replace(self, values=values, before=self.before or self)
+        return switches.resolved(run) if self.scenario else run
 
     def overriding(self, given: Mapping[str, Any]) -> Run:
         """The same draws with some parameters set to arrays."""
@@ -69,13 +71,8 @@ class Run:
     @functools.cached_property
     def grid(self) -> Grid:
         """The solver's steps."""
-        names, clock = self.study.system.parameters, self.study.clock
-        layers = [self.values.parameters, self.values.baseline.parameters]
-        # Only what baseline() reaches can keep the breaks that a scenario has moved.
-        frozen = set(layers[0].closure(names)) - set(layers[0].closure(names, frozen=False))
-        schedules = layers[0].schedules(names) + layers[1].schedules(frozen)
-        breaks = [time for schedule in schedules for time in schedule.times(clock)]
-        return Grid.build(clock, self.points.time, breaks, layers[0].is_smooth(names), self.steps)
+        breaks, smooth = self.values.breaks(self.study.system.parameters)
+        return Grid.build(self.study.clock, self.points.time, breaks, smooth, self.steps)
 
     @functools.cached_property
     def initial(self) -> dict[str, Any]:
@@ -101,20 +98,26 @@ class Run:
 
     def inputs(self) -> tuple[Grid, list[Any], list[Any]]:
         """The grid, the initial state and the system's parameters, as a kernel takes them."""
-        rates = [self.values(name, self.grid.points) for name in self.study.system.parameters]
+        rates = self.rates(self.grid.points)
+        return self.grid, list(self.initial.values()), rates
+
+    def rates(self, points: Points) -> list[Any]:
+        """The system's parameters at these points."""
+        rates = [self.values(name, points) for name in self.study.system.parameters]
         for name, value in zip(self.study.system.parameters, rates, strict=True):
-            varies = name == "t" or self.values.parameters.varies(name)
+            varies = name == "t" or self.values.varies(name)
             if len(self.backend.shape(value)) > (varies and self.backend is not NUMPY):
                 raise EpibayesError(
                     f"'{name}' is a vector, but a rate needs one number at a time. Say when each "
                     "element holds with a schedule such as stages, or pick one by its index."
                 )
-        return self.grid, list(self.initial.values()), rates
+        return rates
 
     @functools.cached_property
     def path(self) -> Any:
         """Compartments then flows: (column, row, draw) in NumPy, and (row, column) in PyTensor."""
-        return self.study.process.path(self)
+        path = branches.branched(self)
+        return self.study.process.path(self) if path is None else path
 
     @property
     def ok(self) -> Any:

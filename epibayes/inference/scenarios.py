@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from epibayes.dynamics.clock import Clock, plain
-from epibayes.dynamics.expressions import Expression
+from epibayes.dynamics.clock import Clock, moment, plain
+from epibayes.dynamics.expressions import Expression, parse
 from epibayes.dynamics.schedules import Schedule, Stages
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.parameters import Parameters, define, to_plain
 from epibayes.inference.priors import Prior
 from epibayes.inference.records import from_record, to_record
+from epibayes.inference.switches import Switch
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,9 @@ class Scenario:
         Factors by parameter.
     start, end
         The dates between which `set` and `scale` apply; by default throughout.
+    on, off
+        Conditions on the path, such as ``"cases > 1000"``. `set` and `scale` apply from a row where
+        `on` holds until one where `off` does, or by default where `on` fails, as often as it recurs.
     move
         New dates by old date, for the breaks and knots of schedules.
     shift
@@ -43,6 +49,8 @@ class Scenario:
         New initial values by compartment.
     until
         The last date simulated; by default the study's `end`.
+    given
+        A parameter. Results are then also shown for each fifth of its posterior.
     then
         Further scenarios, applied in order after this one.
     """
@@ -53,14 +61,23 @@ class Scenario:
     scale: Mapping[str, Any] = field(default_factory=dict)
     start: Any = None
     end: Any = None
+    on: str | None = None
+    off: str | None = None
     move: Mapping[Any, Any] = field(default_factory=dict)
     shift: float = 0
     only: Sequence[str] = ()
     initial: Mapping[str, Any] = field(default_factory=dict)
     until: Any = None
+    given: str | None = None
     then: Sequence[Scenario] = ()
 
     def __post_init__(self) -> None:
+        for key in ("set", "scale", "move", "initial"):
+            if not isinstance(getattr(self, key), Mapping):
+                raise EpibayesError(
+                    f"A scenario's `{key}` takes values by name, not {getattr(self, key)!r}. "
+                    'Write it like set={"beta": 0.5}.'
+                )
         tidy: dict[str, Any] = {
             "move": {str(plain(old)): plain(new) for old, new in self.move.items()},
             "only": (self.only,) if isinstance(self.only, str) else tuple(self.only),
@@ -77,8 +94,30 @@ class Scenario:
                     f"A scenario cannot give '{name}' a prior. Declare the prior in the study, "
                     "and use its name here."
                 )
+        for key in ("on", "off"):
+            tidy[key] = None if getattr(self, key) is None else parse(str(getattr(self, key))).text
         for key, value in tidy.items():
             object.__setattr__(self, key, value)
+        self._check()
+
+    def _check(self) -> None:
+        if not isinstance(self.description, str):
+            raise EpibayesError(
+                'A scenario starts with its description. Name the rest, as in set={"beta": 0.5}.'
+            )
+        if not isinstance(self.shift, numbers.Real) or not math.isfinite(self.shift):
+            raise EpibayesError(f"shift must be a number of days, such as -7, not {self.shift!r}.")
+        if self.off is not None and self.on is None:
+            raise EpibayesError("`off` ends a change that `on` begins. Give both, or only `on`.")
+        if self.on is not None and not (self.set or self.scale):
+            raise EpibayesError("`on` switches a change. Give one with `set` or `scale`.")
+        if self.only and not (self.move or self.shift):
+            raise EpibayesError("`only` limits `move` and `shift`. Give one of them.")
+        dates: list[Any] = [moment(date) for date in (self.start, self.end) if date is not None]
+        if len(dates) == 2 and type(dates[0]) is type(dates[1]) and dates[0] > dates[1]:
+            raise EpibayesError(
+                f"The change would end on {self.end}, before it starts on {self.start}. Swap them."
+            )
 
     def __add__(self, other: Scenario) -> Scenario:
         description = "; ".join(filter(None, [self.description, other.description]))
@@ -98,33 +137,48 @@ class Scenario:
         """The last `until` given, or None."""
         return next((s.until for s in reversed(list(self.steps())) if s.until is not None), None)
 
-    def apply(self, parameters: Parameters, clock: Clock) -> Parameters:
+    @property
+    def condition(self) -> str | None:
+        """The last `given` given, or None."""
+        return next((s.given for s in reversed(list(self.steps())) if s.given is not None), None)
+
+    def begins(self, clock: Clock) -> float:
+        """The time up to which it changes nothing: infinite if it never does."""
+        times = [math.inf]
+        for step in self.steps():
+            if step.move or step.shift or step.initial:
+                return 0.0
+            if step.set or step.scale:
+                times.append(0.0 if step.start is None else clock.change_time(step.start))
+        return min(times)
+
+    def apply(self, parameters: Mapping[str, Any], clock: Clock) -> Parameters:
         """The definitions under this scenario."""
         definitions: dict[str, Any] = dict(parameters)
         for step in self.steps():
             step._move(definitions, clock)
-            for name, value in step.set.items():
-                step._change(definitions, name, value, "{new}", clock)
-            for name, value in step.scale.items():
-                step._change(definitions, name, value, "{old} * {new}", clock)
+            switch = f"_switch_{len(definitions)}"
+            if step.on is not None:
+                definitions[switch] = Switch(step.on, step.off)
+            for formula, changes in (("{new}", step.set), ("{old} * {new}", step.scale)):
+                formula = formula if step.on is None else f"where({switch}, {formula}, {{old}})"
+                for name, value in changes.items():
+                    step._change(definitions, name, value, formula, clock)
         return Parameters(definitions)
 
     def _change(
         self, definitions: dict[str, Any], name: str, value: Any, formula: str, clock: Clock
     ) -> None:
         _check_known([name], definitions)
-        old, new, active = (f"_{role}_{len(definitions)}" for role in ("old", "new", "active"))
+        old, new = (f"_{role}_{len(definitions)}" for role in ("old", "new"))
         definitions[old] = definitions[name]
         definitions[new] = _rewritten(value, lambda part: _renamed(part, name, old))
         changed = formula.format(old=old, new=new)
         dates = [date for date in (self.start, self.end) if date is not None]
-        if dates:
-            for date in dates:
-                clock.time(date)
-            levels = [0] * (self.start is not None) + [1] + [0] * (self.end is not None)
-            definitions[active] = Stages(levels, dates)
-            changed = f"where({active}, {changed}, {old})"
-        definitions[name] = changed
+        for date in dates:
+            clock.time(date)
+        levels = [old] * (self.start is not None) + [changed] + [old] * (self.end is not None)
+        definitions[name] = Stages(levels, dates) if dates else changed
 
     def _move(self, definitions: dict[str, Any], clock: Clock) -> None:
         if not self.move and not self.shift:
@@ -133,7 +187,7 @@ class Scenario:
         seen: list[str] = []
 
         def moved(part: Any) -> Any:
-            if not isinstance(part, Schedule):
+            if not isinstance(part, Schedule) or isinstance(part, Switch):
                 return part
             seen.extend(map(str, part.dates))
             times = [clock.time(self.move.get(str(date), date)) + self.shift for date in part.dates]
@@ -176,7 +230,7 @@ def _rewritten(value: Any, change: Any) -> Any:
         return [_rewritten(item, change) for item in value]
     if isinstance(value, str | Mapping):
         value = define("a schedule", value)
-    if isinstance(value, Schedule):
+    if isinstance(value, Schedule) and not isinstance(value, Switch):
         operands = (f.name for f in dataclasses.fields(value) if f.name != value.date_field)
         inner = {key: _rewritten(getattr(value, key), change) for key in operands}
         value = dataclasses.replace(value, **inner)

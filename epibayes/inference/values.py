@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -36,7 +37,7 @@ class Values:
         self.baseline = baseline or self
         self.start = Points.after(clock, [0.0])
         self._known: dict[tuple[str, Points | None], Any] = {}
-        self._varies: dict[str, bool] = {}
+        self._structure = _structure(_Same(parameters))
         # What no prior touches is worked out here, so that it enters a graph as one constant.
         self._fixed = None if backend is NUMPY else Values(parameters, {}, clock)
 
@@ -47,12 +48,18 @@ class Values:
             return self.backend.series(points.time)
         if name in self.given:
             return self.given[name]
-        if name not in self._varies:
-            self._varies[name] = self.parameters.varies(name)
-        key = (name, points if self._varies[name] else None)
+        key = (name, points if self.varies(name) else None)
         if key not in self._known:
             self._known[key] = self._compute(name, points)
         return self._known[key]
+
+    def varies(self, name: str) -> bool:
+        """Whether a parameter depends on time."""
+        return self._structure.varies(name)
+
+    def breaks(self, names: tuple[str, ...]) -> tuple[list[float], bool]:
+        """The times at which these parameters jump or bend, and whether they change in between."""
+        return self._structure.breaks(names, self.clock, self.baseline._structure)
 
     def _compute(self, name: str, points: Points) -> Any:
         definition = self.parameters[name]
@@ -102,15 +109,60 @@ class Values:
             parameters = Parameters({**parameters, **dict.fromkeys(new, 0)})
         return Values(parameters, {**self.given, **given}, self.clock, self.backend, self.baseline)
 
+    def redefined(self, definitions: Mapping[str, Any]) -> Values:
+        """The same with other definitions for some parameters."""
+        parameters = Parameters({**self.parameters, **definitions})
+        return Values(parameters, self.given, self.clock, self.backend, self.baseline)
+
     def under(self, scenario: Scenario) -> Values:
         """The same under a scenario's changes to the parameters."""
         changed = {name for step in scenario.steps() for name in (*step.set, *step.scale)}
         # A given value would hide the new definition, so it moves to a name of its own.
         moved = {k: f"_given_{len(self.parameters)}_{k}" for k in self.given if k in changed}
-        written = Parameters({**self.parameters, **moved, **dict.fromkeys(moved.values(), 0)})
         given = {moved.get(name, name): value for name, value in self.given.items()}
-        parameters = scenario.apply(written, self.clock)
+        parameters = _applied(_Same(self.parameters), scenario, tuple(moved.items()), self.clock)
         return Values(parameters, given, self.clock, self.backend, self.baseline)
+
+
+# Draws are run in chunks, each with its own `Values`. What follows from the definitions alone is
+# worked out for the first chunk and kept for the others.
+class _Same:
+    """Parameters as the key of a cache."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+
+    def __hash__(self) -> int:
+        return id(self.parameters)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.parameters is self.parameters
+
+
+class _Structure:
+    def __init__(self, key: _Same) -> None:
+        self.parameters = key.parameters
+        self.varies = functools.cache(self.parameters.varies)
+        self.breaks = functools.cache(self._breaks)
+
+    def _breaks(
+        self, names: tuple[str, ...], clock: Clock, baseline: _Structure
+    ) -> tuple[list[float], bool]:
+        own = self.parameters
+        # Only what baseline() reaches can keep the breaks that a scenario has moved.
+        frozen = set(own.closure(names)) - set(own.closure(names, frozen=False))
+        schedules = own.schedules(names) + baseline.parameters.schedules(frozen)
+        return [time for each in schedules for time in each.times(clock)], own.is_smooth(names)
+
+
+_structure = functools.lru_cache(maxsize=128)(_Structure)
+
+
+@functools.lru_cache(maxsize=128)
+def _applied(
+    key: _Same, scenario: Scenario, moved: tuple[tuple[str, str], ...], clock: Clock
+) -> Parameters:
+    return scenario.apply({**key.parameters, **dict(moved), **{k: 0 for _, k in moved}}, clock)
 
 
 def bare(value: np.ndarray) -> np.ndarray:

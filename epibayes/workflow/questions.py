@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epibayes.analysis import counterfactuals, sensitivity
+from epibayes.analysis import counterfactuals, sensitivity, surfaces
+from epibayes.analysis.outcomes import as_dates, kind_of, outcomes_of
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions import parse
 from epibayes.errors import EpibayesError
 from epibayes.inference.draws import Draws
-from epibayes.inference.labels import labelled
+from epibayes.inference.labels import by_chain, labelled
 from epibayes.inference.scenarios import Scenario
 
 if TYPE_CHECKING:
@@ -61,13 +63,17 @@ class Questions:
             The last date simulated.
         **changes
             Arguments of `Scenario`, such as ``scale={"beta": 0.5}, start="2022-03-20"``. They are
-            made on top of `scenario`.
+            made on top of `scenario`; a `start` or an `end` alone dates `scenario` itself.
 
         Returns
         -------
         DataFrame
             For each scenario and outcome, four quantities: "baseline", "scenario", their paired
-            "difference" (scenario less baseline) and the share "averted".
+            "difference" (scenario less baseline) and the share "averted". If some outcomes are not
+            plain numbers, "kind" says which. A probability is in "mean". A date is in "date_q2.5",
+            "date_median" and "date_q97.5", which are NaT if it lies beyond the last row, and
+            "never" is the share of draws in which it does. A scenario with `given` has further
+            rows, labelled like "no-aerosol | share 0.2 to 0.4".
         """
         chosen = self._scenarios(scenario, changes)
         measures = self.study.measures if outcomes is None else outcomes
@@ -83,7 +89,87 @@ class Questions:
         chosen = which if isinstance(which, Mapping) else {name: name for name in names}
         if not chosen:
             raise EpibayesError("The study has no named scenarios. Say what to set or scale.")
-        return {k: (self.study.scenario(v) or Scenario()) + extra for k, v in chosen.items()}
+        return {k: surfaces.combined(self._scenario(v), extra) for k, v in chosen.items()}
+
+    def _scenario(self, which: str | Scenario | None) -> Scenario:
+        return self.study.scenario(which) or Scenario()
+
+    def outcomes(
+        self,
+        scenario: str | Scenario | None = None,
+        *,
+        outcomes: Mapping[str, str] | None = None,
+        until: Any = None,
+    ) -> xr.Dataset:
+        """Each outcome in every draw, as fitted or under a scenario.
+
+        Dates are dates, NaT for never, and events are 1 or 0. Arguments are as in `counterfactual`.
+        """
+        import xarray as xr
+
+        draws, change = self._draws(), self.study.scenario(scenario)
+        index = draws.rows(change, until)
+        measures = self.study.measures if outcomes is None else outcomes
+        found = outcomes_of(counterfactuals.ready(draws, change, index), measures, change, index)
+        variables = {}
+        for name, values in found.items():
+            kind = kind_of(self.study, measures[name])
+            shown = as_dates(self.study.clock, values) if kind == "date" else values
+            variables[name] = by_chain(shown, self._chains, (), {}).assign_attrs(kind=kind)
+        return xr.Dataset(variables)
+
+    def surface(
+        self,
+        over: Mapping[str, Iterable[Any]],
+        scenario: str | Scenario | Callable[..., Scenario] | None = None,
+        *,
+        outcomes: Mapping[str, str] | None = None,
+        until: Any = None,
+        draws: int | None = None,
+        executor: Any = 1,
+        directory: str | os.PathLike[str] | None = None,
+        progressbar: bool = True,
+        **changes: Any,
+    ) -> xr.Dataset:
+        """Outcomes over a grid of scenarios. Memory does not grow with the grid.
+
+        Parameters
+        ----------
+        over
+            Values for one or two settings. A setting is a parameter to set, "start", "end",
+            "shift", "scale.PARAMETER", "initial.COMPARTMENT" or "move.DATE".
+        scenario
+            A scenario that every cell starts from. Or a function that takes the settings by name,
+            whatever they are called, and returns the cell's scenario.
+        outcomes, until, **changes
+            As in `counterfactual`.
+        draws
+            Use only so many draws, evenly spread.
+        executor, directory
+            Where the cells are run, by default in this process, and where finished ones are kept:
+            see `epibayes.batches.run_batch`.
+
+        Returns
+        -------
+        Dataset
+            A variable for each outcome, over the settings and "statistic" (mean, sd, q2.5, median,
+            q97.5), with its "kind" as an attribute. A probability has no statistic. A date's
+            quantiles are dates, and NAME_never is the share of draws that have none.
+        """
+        if draws is not None and (
+            isinstance(draws, bool) or not isinstance(draws, int) or draws < 1
+        ):
+            raise EpibayesError(f"draws must be a whole number above 0, not {draws!r}.")
+        extra = Scenario.from_dict(changes)
+        if callable(scenario):
+            build = lambda **settings: _followed(scenario(**settings), extra)  # noqa: E731
+        else:
+            build = surfaces.varied(self.study, self._scenario(scenario), extra)
+        measures = self.study.measures if outcomes is None else outcomes
+        chosen = self._draws().thinned(draws)
+        return surfaces.surface(
+            chosen, over, build, measures, until, executor, directory, progressbar
+        )
 
     def sensitivity(
         self, of: str | None = None, parameters: Iterable[str] | None = None, *, date: Any = None
@@ -126,3 +212,9 @@ class Questions:
     @staticmethod
     def _quantity(of: str | None, date: Any) -> str:
         return (of or "R0") if date is None else f"at({of or 'R_control'}, '{plain(date)}')"
+
+
+def _followed(first: Any, extra: Scenario) -> Scenario:
+    if not isinstance(first, Scenario):
+        raise EpibayesError(f"The function must return a Scenario, not {first!r}.")
+    return surfaces.combined(first, extra)

@@ -8,7 +8,7 @@ _FIRST_STAGE = {name: f"{name}1" for name in ("beta", "d", "a", "b", "p", "delta
 
 SCENARIOS = {
     "no-lockdown": eb.Scenario("The first stage's rates throughout", set={**_FIRST_STAGE, "xi": 0}),
-    "no-aerosol": eb.Scenario("No aerosol transmission", set={"xi": 0}),
+    "no-aerosol": eb.Scenario("No aerosol transmission", set={"xi": 0}, given="share"),
     "no-shelters": eb.Scenario(
         "Nobody enters a shelter from the lockdown on", set={"a": 0}, start="2022-03-28"
     ),

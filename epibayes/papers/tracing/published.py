@@ -24,10 +24,108 @@ _TABLE_1 = {
 }
 ESTIMATES = {name: float(value) for name, (value, _, _) in _TABLE_1.items()}
 
+# Table 2, by strategy: June's cases with their interval, and the probability of a resurgence.
+_TABLE_2 = (
+    (98, 92, 104, "0.00"),
+    (206, 193, 218, "0.00"),
+    (257, 242, 272, "0.00"),
+    (306, 287, 324, "0.00"),
+    (386, 363, 410, "0.00"),
+    (514, 481, 547, "0.53"),
+    (277, 261, 294, "0.00"),
+    (308, 289, 326, "0.00"),
+    (350, 328, 371, "0.18"),
+    (267, 251, 282, "0.00"),
+    (280, 263, 297, "0.00"),
+    (296, 278, 314, "0.00"),
+    (648, 608, 688, "0.00"),
+    (1604, 1501, 1707, "0.00"),
+    (3928, 3661, 4194, "0.01"),
+    (9607, 8910, 10304, "0.91"),  # the last digit of the upper end is by symmetry
+)
+
+_ROUNDING = "Within the rounding of beta, which moves it by 5%: beta = 0.08534 gives 629,625."
+_TWICE = (
+    "In all 16 strategies the table is 2.0 times the mean over Table 1's intervals, within a few "
+    "percent, which suggests that each case was counted twice. It also conflicts with the paper's "
+    "own baseline of under 30 cases on 31 May. We do not rescale."
+)
+_GUESSED = (
+    "The paper defines no resurgence. Ours is more cases on 30 June than on 16 June, and was chosen "
+    "among many for its likeness to this table, so agreement is weak evidence."
+)
+_NO_SUPPLEMENT = "The details are in the supplement, which we have not seen; we keep q as fitted."
+
 FIGURES = (
     *(
         Published(name, value, source="Table 1", interval=interval, estimate=True)
         for name, (value, *interval) in _TABLE_1.items()
     ),
-    Published("final_size", 629_625, source="Results", interval=(608_049, 651_201)),
+    Published("final_size", 629_625, source="Results", interval=(608_049, 651_201), note=_ROUNDING),
+    Published("cases on 31 May", 30, "at(cases, '2022-05-31')", "Results", relation="<"),
+    Published(
+        "zero_cases, in days after 31 May",
+        24,
+        "zero_cases - date('2022-05-31')",
+        "Results",
+        interval=(18, 31),
+        note="The paper defines no zero. Ours is under 0.5 a day; under 1 is five days earlier.",
+    ),
+    *(
+        Published(
+            f"strategy-{number}: june_cases",
+            cases,
+            "june_cases",
+            "Table 2",
+            interval=(low, high),
+            scenario=f"strategy-{number}",
+            note=_TWICE,
+        )
+        for number, (cases, low, high, _) in enumerate(_TABLE_2, 1)
+    ),
+    *(
+        Published(
+            f"strategy-{number}: resurgence",
+            risk,
+            "resurgence",
+            "Table 2",
+            scenario=f"strategy-{number}",
+            note=_GUESSED,
+        )
+        for number, (*_, risk) in enumerate(_TABLE_2, 1)
+    ),
+    Published(
+        "earlier-14: share of cases averted",
+        "0.964",
+        "1 - final_size / baseline(final_size)",
+        "Retrospective analysis",
+        scenario="earlier-14",
+    ),
+    Published(
+        "slow-diagnosis: final_size",
+        "7.44e6",
+        "final_size",
+        "Retrospective analysis",
+        scenario="slow-diagnosis",
+        note=f"{_NO_SUPPLEMENT} The paper gives no horizon, and ours passes 7.44 million on the way.",
+    ),
+    Published(
+        "fast-diagnosis: peak_cases",
+        25_000,
+        "peak_cases",
+        "Retrospective analysis",
+        scenario="fast-diagnosis",
+        relation="<",
+        note="The peak is low, but the outbreak is long: its total is several times the real one.",
+    ),
+    *(
+        Published(
+            f"activity at which Rc is 1, at {share:g} delta3",
+            value,
+            f"(gamma + {share} * delta3) / (c1 * beta * (1 - q3))",
+            "Fig. 7",
+            note="Published as the level on which optimal control settles, to about 5%.",
+        )
+        for share, value in ((0.4, "0.55"), (1, "0.95"))
+    ),
 )

@@ -43,6 +43,11 @@ _STRATEGIES = (
     _faster(5, 32, "2022-05-30"),
 )
 
+_STRICT = eb.Scenario(
+    "The final diagnosis and tracing rates and normal contact, throughout",
+    set={"delta": "delta3", "q": "q3", "activity": 1},
+)
+
 SCENARIOS = {
     **{f"strategy-{number}": strategy for number, strategy in enumerate(_STRATEGIES, 1)},
     **{
@@ -52,15 +57,24 @@ SCENARIOS = {
     "slow-diagnosis": eb.Scenario(
         "Half the final diagnosis rate and 70% of normal contact, throughout",
         set={"delta": "0.5 * delta3", "activity": 0.7},
-        until="2023-02-28",
+        until="2023-08-31",
     ),
     "fast-diagnosis": eb.Scenario(
         "The final diagnosis rate and normal contact, throughout",
         set={"delta": "delta3", "activity": 1},
-        until="2023-02-28",
+        until="2023-08-31",
     ),
     "strict-from-the-start": eb.Scenario(
         "The final diagnosis and tracing rates throughout, with contact as fitted",
         set={"delta": "delta3", "q": "q3"},
+    ),
+    # The paper's thresholds and levels are in its supplement. These are ours.
+    "on-off": _STRICT
+    + eb.Scenario(
+        "contact is halved from over 100 cases a day until under 10",
+        scale={"activity": 0.5},
+        on="cases > 100",
+        off="cases < 10",
+        until="2023-02-28",
     ),
 }
