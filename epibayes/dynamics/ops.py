@@ -1,4 +1,4 @@
-"""The compiled solver, its adjoint and the filter as PyTensor Ops, which Numba graphs call directly."""
+"""The compiled solver, its adjoint and the filter as PyTensor Ops, which Numba calls directly."""
 
 from __future__ import annotations
 

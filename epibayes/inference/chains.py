@@ -15,7 +15,7 @@ from epibayes.dynamics.backends import NUMPY
 from epibayes.dynamics.paths import check_count
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.labels import by_chain
-from epibayes.inference.particles import PARTICLES, Filter, unfilterable
+from epibayes.inference.particles import PARTICLES, Filter
 from epibayes.inference.processes import Process
 
 if TYPE_CHECKING:
@@ -222,12 +222,7 @@ def filter_of(run: Run) -> Filter:
 
 def passes(run: Run, particles: int, keep: bool = False) -> Iterator[Filtering]:
     """The filter at each draw of a run over the fitted rows."""
-    own = filter_of(run)
-    for series in run.study.series.values():
-        plain = np.maximum(run.series(series.mean), 0 if series.family.positive else -np.inf)
-        if not np.allclose(series.expected(run), plain, atol=1e-6, equal_nan=True):
-            raise unfilterable(series)
-    return own.passes(run.inputs(), run.series, run.seeds, particles, keep)
+    return filter_of(run).passes(run.inputs(), run.series, run.seeds, particles, keep)
 
 
 def importance(log_weights: np.ndarray, values: Mapping[str, np.ndarray]) -> tuple[float, float]:

@@ -186,7 +186,9 @@ def _candidates(problem: Problem, density: Any, hidden: Hidden) -> np.ndarray:
     logs = logs + rng.uniform(0, 2.5, (count, 1))
     if problem.prior is None:
         return np.hstack([rng.standard_normal((count, density.leading)), logs])
-    return density.unconstrain({k: v[:count] for k, v in problem.prior.items()} | {NAME: logs})
+    return density.plain.unconstrain(
+        {k: v[:count] for k, v in problem.prior.items()} | {NAME: logs}
+    )
 
 
 def sample(problem: Problem, trial: Run) -> tuple[Samples, Inferred]:

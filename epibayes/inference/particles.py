@@ -89,8 +89,8 @@ class Filter:
             raise EpibayesError(
                 f"The particle filter has no {family} likelihood. {nearest(family, FAMILIES)}"
             )
-        if series.observation.cumulative:
-            raise unfilterable(series)
+        if not series.observation.row_by_row:
+            raise _unfilterable(series)
         try:
             forms = [
                 symbolic.to_sympy(from_tree(self._numbered(expression.tree)), sympy.Symbol)
@@ -98,7 +98,7 @@ class Filter:
                 if expression
             ]
         except EpibayesError:
-            raise unfilterable(series) from None
+            raise _unfilterable(series) from None
         counted = [f"f{j}" for j, kind in enumerate(kinds_of(self.system)) if kind != "none"]
         if family == "exact" and str(forms[0]) not in counted:
             raise EpibayesError(
@@ -171,7 +171,7 @@ class Filter:
             warnings.warn(f"{message} The estimate is too low.", EpibayesWarning, stacklevel=3)
 
 
-def unfilterable(series: Series) -> EpibayesError:
+def _unfilterable(series: Series) -> EpibayesError:
     """The error for a series that looks back beyond its own row."""
     return EpibayesError(
         f"The particle filter needs '{series.name}' to depend on its own row alone, without "

@@ -34,7 +34,7 @@ _MOST_THINNING = 60
 
 
 def _draws(problem: Problem, values: Mapping[str, np.ndarray]) -> Draws:
-    """All with the seed of the model's filter, so each point gets the estimate that it had there."""
+    """All with the seed of the model's filter, so each gets the estimate that it had there."""
     draws = Draws.of(problem.study, values, problem.steps)
     return dataclasses.replace(draws, seeds=np.zeros(len(draws), np.int64))
 

@@ -1,10 +1,13 @@
-"""Coordinates that straighten a narrow, curved ridge in a posterior.
+"""Coordinates that straighten the narrow, curved ridge of a chain's parameters and hidden counts.
 
 Where counts are large, data fix a few combinations of the parameters very tightly, such as growth
 rates, and leave others loose. The mass then lies along a ridge that bends by many times its own
-width, which no mass matrix can follow. Here the whitened directions are ordered from loose to
-tight, and each is shifted by a polynomial in those before it. Such a shift has a Jacobian of 1, so
-the posterior stays exact however well or badly the polynomial fits.
+width, which no mass matrix can follow. Here the coordinates are ordered from loose to tight, and
+each is shifted by a polynomial in those before it. Such a shift has a Jacobian of 1, so the
+posterior stays exact however well or badly the polynomial fits.
+
+The loosest coordinate is often loose because its parameter nears a bound. It then runs to infinity
+while everything else comes to rest, so the others may follow a softplus of it instead.
 """
 
 from __future__ import annotations
@@ -12,15 +15,20 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
+import scipy.linalg.lapack
+import scipy.special
 
+from epibayes import compat
+from epibayes.dynamics.backends import NUMPY, Backend, tensors
 from epibayes.inference.density import Density
 from epibayes.inference.modes import Mode
 
-# Each degree of the polynomial, and how many of the loosest directions have terms of that degree.
-DEGREES = {2: 12, 3: 4}
+# Each degree of the polynomial, and how many of the loosest coordinates have terms of that degree.
+DEGREES = {2: 8, 3: 4}
 _RADIUS = 0.03  # of the finite differences, in standard deviations
 
 
@@ -29,81 +37,114 @@ def _monomials(count: int, degree: int) -> list[tuple[int, ...]]:
 
 
 class Straightened(Density):
-    """A model's density in y, where its unconstrained vector is y + polynomial(y).
+    """A model's density in y, where its unconstrained vector is y + shift(y).
 
-    The polynomial involves only the parameters, which are the coordinates before the last `hidden`.
+    The shift depends only on the parameters, which are the coordinates before the last `hidden`.
     It is zero until `along` fits it.
     """
 
     def __init__(self, model: Any, hidden: int) -> None:
         import pymc as pm
-        import pytensor.tensor as pt
         from pytensor.graph.replace import graph_replace
 
-        start = model.initial_point()
-        shapes = [start[value.name].shape for value in model.value_vars]
-        edges = np.cumsum([0, *map(math.prod, shapes)])
-        self.leading = int(edges[-1]) - hidden
+        plain = Density(model)
+        edges = np.cumsum([0, *map(math.prod, plain.shapes)])
+        self.leading = plain.size - hidden
         counts = {degree: min(count, self.leading) for degree, count in DEGREES.items()}
         terms = [term for d, count in counts.items() for term in _monomials(count, d)]
-        # Each term as three factors; the position after the last direction stands for 1.
+        # Each term as three factors; the position after the last coordinate stands for 1.
         self._factors = np.array([(*term, counts[2])[:3] for term in terms]).T
         self._bend = {
             "ridge_centre": np.zeros(self.leading),
             "ridge_axes": np.zeros((counts[2], self.leading)),
-            "ridge_shifts": np.zeros((edges[-1], len(terms))),
+            "ridge_softplus": np.zeros(4),
+            "ridge_shifts": np.zeros((plain.size, 1 + len(terms))),
         }
         with pm.Model(model=None) as bent:
-            y = pm.Flat("y", shape=int(edges[-1]))
-            x = self._moved(y, {k: pm.Data(k, v, shape=v.shape) for k, v in self._bend.items()}, pt)
-            spans = zip(model.value_vars, itertools.pairwise(edges), shapes, strict=True)
+            data = {name: pm.Data(name, v, shape=v.shape) for name, v in self._bend.items()}
+            x = self._moved(pm.Flat("y", shape=plain.size), data, tensors())
+            spans = zip(model.value_vars, itertools.pairwise(edges), plain.shapes, strict=True)
             swaps = {v: x[a:b].reshape(shape) if shape else x[a] for v, (a, b), shape in spans}
             pm.Potential("logp", graph_replace(model.logp(), swaps, strict=False))
-            for data in model.data_vars:
-                bent.add_named_variable(data)
+            for variable in model.data_vars:
+                bent.register_data_var(variable)
         super().__init__(bent)
-        self.model, self.shapes = model, shapes
+        self.plain = plain
 
-    def _moved(self, y: Any, bend: Any, xp: Any) -> Any:
-        loose = xp.dot(bend["ridge_axes"], y[: self.leading] - bend["ridge_centre"])
-        first, second, third = (xp.concatenate([loose, np.ones(1)])[k] for k in self._factors)
-        return y + xp.dot(bend["ridge_shifts"], first * second * third)
+    def _moved(self, y: Any, bend: Mapping[str, Any], backend: Backend) -> Any:
+        xp = backend.xp
+        z = xp.dot(bend["ridge_axes"], y[: self.leading] - bend["ridge_centre"])
+        offset, slope, height, used = (bend["ridge_softplus"][i] for i in range(4))
+        rise = _softplus(offset + slope * z[:1], xp) - _softplus(offset, xp)
+        lag = used * (height * rise - z[:1])
+        loose = xp.concatenate([z[:1] + lag, z[1:], np.ones(1)])
+        first, second, third = (loose[k] for k in self._factors)
+        return y + xp.dot(bend["ridge_shifts"], xp.concatenate([lag, first * second * third]))
 
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return super().constrain(np.array([self._moved(y, self._bend, np) for y in x]))
+        return self.plain.constrain(np.array([self._moved(y, self._bend, NUMPY) for y in x]))
 
-    def _with_bend(self, **changes: np.ndarray) -> Straightened:
+    def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
+        # Once whitened there is little for a low-rank matrix to learn, and with many coordinates
+        # learning it takes several times as long as sampling.
+        adaptation = compat.diagonal_options() if self.dense else {}
+        return super().nuts(shift, scale, **adaptation, **options)
+
+    def _with_bend(self, **changes: np.ndarray) -> Self:
         other = copy.copy(self)
         other._bend = self._bend | changes
-        return other.with_data(other._bend)  # type: ignore[return-value]
+        return other.with_data(other._bend)
 
-    def along(self, mode: Mode) -> tuple[Straightened, Mode]:
-        """The density with the ridge through `mode` straightened, and the mode in its basis.
-
-        Degree by degree, the polynomial cancels the Taylor terms of the log-density that are
-        linear in one direction and otherwise involve only looser ones.
-        """
+    def along(self, mode: Mode) -> tuple[Self, Mode]:
+        """The density with the ridge through `mode` straightened, and the mode in its basis."""
         if not self.dense:
             return self, mode
         k, count = self.leading, len(self._bend["ridge_axes"])
-        turn = np.eye(self.size)
-        turn[:k, :k] = np.linalg.svd(mode.scale[:k], full_matrices=False)[0]
-        basis = turn @ np.linalg.qr((turn.T @ mode.scale).T, "r").T  # triangular, loosest first
+        pivots = scipy.linalg.lapack.dpstrf(mode.scale[:k] @ mode.scale[:k].T)[1] - 1
+        order = np.concatenate([pivots, np.arange(k, self.size)])
+        upper = np.linalg.qr(mode.scale[order].T, "r")
+        basis = (upper.T * np.sign(np.diag(upper)))[np.argsort(order)]  # triangular in that order
         axes = np.linalg.inv(basis[:k, :k])[:count]
-        density = self._with_bend(ridge_centre=mode.x[:k], ridge_axes=axes)
-        rng, shifts = np.random.default_rng(0), []
+        centred = self._with_bend(ridge_centre=mode.x[:k], ridge_axes=axes)
+        at, sd = mode.x[order[0]], basis[order[0], 0]
+        # None; at rest toward an upper bound; and toward a lower one, on a logit or a log scale.
+        softpluses = [np.zeros(4)] + [
+            np.array([offset, slope, 1 / (slope * scipy.special.expit(offset)), 1])
+            for offset, slope in np.clip([(-at, -sd), (at, sd), (0, sd)], -20, 20)
+        ]
+        followers = np.where(np.arange(self.size) == order[0], 0, basis[:, 0])
+        options = [
+            centred._with_bend(ridge_softplus=softplus)._fitted(mode.x, basis, followers)
+            for softplus in softpluses
+        ]
+        probes = mode.x + np.outer([-4, -3, -2, 2, 3, 4], basis[:, 0])
+
+        def height(option: Straightened) -> float:
+            drops = option(mode.x)[0] - np.array([option(y)[0] for y in probes])
+            return float(-np.log1p(np.clip(drops, 0, 1e9)).sum())
+
+        return max(options, key=height), Mode(mode.x, mode.logp, basis, mode.converged)
+
+    def _fitted(self, centre: np.ndarray, basis: np.ndarray, followers: np.ndarray) -> Self:
+        """With the polynomial that cancels, degree by degree, those Taylor terms of the
+        log-density that are linear in one coordinate and otherwise involve only looser ones."""
+        shifts = np.zeros_like(self._bend["ridge_shifts"])
+        shifts[:, 0], done = followers, 1
+        rng = np.random.default_rng(0)
         for degree, most in DEGREES.items():
-            terms = _monomials(min(most, count), degree)
-            lower = _monomials(min(most, count), degree - 2)
-            z = rng.standard_normal((3 * len(terms) + 10, min(most, count)))
-            offsets = _RADIUS * z @ basis[:, : z.shape[1]].T
-            up, down = ([density(mode.x + s * d)[1] for d in offsets] for s in (1, -1))
-            slopes = (up + (-1) ** degree * np.array(down)) @ basis / (2 * _RADIUS**degree)
+            density, count = self._with_bend(ridge_shifts=shifts.copy()), min(most, self.leading)
+            terms, lower = _monomials(count, degree), _monomials(count, degree - 2)
+            z = rng.standard_normal((2 * len(terms) + 10, count))
+            offsets = _RADIUS * z @ basis[:, :count].T
+            up, down = (np.array([density(centre + s * d)[1] for d in offsets]) for s in (1, -1))
+            slopes = (up + (-1) ** degree * down) @ basis / (2 * _RADIUS**degree)
             design = np.array([z[:, list(term)].prod(axis=1) for term in terms + lower]).T
             fitted = np.linalg.lstsq(design, slopes)[0][: len(terms)]
             tighter = np.arange(self.size) > np.array([term[-1] for term in terms])[:, None]
-            shifts.append(basis @ (fitted * tighter).T)
-            padded = np.zeros_like(self._bend["ridge_shifts"])
-            padded[:, : sum(part.shape[1] for part in shifts)] = np.hstack(shifts)
-            density = density._with_bend(ridge_shifts=padded)
-        return density, Mode(mode.x, mode.logp, basis, mode.converged)
+            shifts[:, done : done + len(terms)] = basis @ (fitted * tighter).T
+            done += len(terms)
+        return self._with_bend(ridge_shifts=shifts)
+
+
+def _softplus(x: Any, xp: Any) -> Any:
+    return np.logaddexp(0, x) if xp is np else xp.softplus(x)

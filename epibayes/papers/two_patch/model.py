@@ -107,7 +107,7 @@ OVERDISPERSED_FINDINGS = (
 
 
 def reports() -> pd.DataFrame:
-    """Daily positives on either bank of the Huangpu, conversions included, as the authors sum them."""
+    """Daily positives on either bank of the Huangpu, summed as the authors do."""
     districts = shanghai.districts(conversions=True).loc[FIRST_DAY:"2022-06-26"]
     west = districts.drop(columns=EAST_BANK)
     return pd.DataFrame({"pudong": districts[EAST_BANK].sum(axis=1), "puxi": west.sum(axis=1)})

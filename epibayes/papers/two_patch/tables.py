@@ -26,8 +26,8 @@ def surface(
         A fit of the study, or ``study("poisson").at()`` for the paper's own surface.
     lockdown, testing
         Dates of Pudong's lockdown, which Puxi's follows by four days, and of blanket testing. By
-        default every third day from 19 March to 9 April for the one, and every fourth for the other,
-        so that the real dates are among them.
+        default every third and every fourth day from 19 March to 9 April, so
+        that the real dates are among them.
     leak
         The share of cross-river transmission that goes on under lockdown.
 
