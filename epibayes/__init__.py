@@ -30,7 +30,7 @@ _PUBLIC = {
     "EpibayesError": "errors:EpibayesError",
     "EpibayesWarning": "errors:EpibayesWarning",
     "Fit": "workflow.fit:Fit",
-    "Observation": "inference.observations:Observation",
+    "Observation": "inference.declaration:Observation",  # with the likelihoods that processes add
     "ParticleFilter": "inference.particles:ParticleFilter",
     "Prior": "inference.priors:Prior",
     "Published": "inference.published:Published",
