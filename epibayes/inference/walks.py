@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 # The hidden parameter through which each draw's seed reaches the steps that no data inform.
 SEED = "_walk_seed"
 MAX_KNOTS = 5_000
+# About the smallest step that counts can resolve. An estimated sigma above it sets the prior of the
+# steps, and one below it scales them: either form alone has a funnel in the other's range.
+_RESOLVED = 0.05
 _SCALES = ("log", "logit", "linear")
 
 
@@ -33,8 +36,8 @@ _SCALES = ("log", "logit", "linear")
 class RandomWalk(Schedule):
     """A parameter of a study that takes a normal step `every` so many days, and glides between.
 
-    For ``beta``, the study gains the priors ``beta_steps`` (standard normal, one for each step in
-    the fitted period) and, where they are priors, ``beta_initial`` and ``beta_sigma``. Beyond the
+    For ``beta``, the study gains the priors ``beta_steps`` (one for each step in the fitted
+    period) and, where they are priors, ``beta_initial`` and ``beta_sigma``. Beyond the
     fitted period each draw takes new steps, so forecasts and scenarios grow less certain.
 
     Parameters
@@ -80,8 +83,8 @@ class RandomWalk(Schedule):
                 f"A walk on the {self.scale} scale cannot leave {self.initial}. Give another "
                 'initial value, or scale="linear".'
             )
-        if isinstance(self.sigma, numbers.Real) and self.sigma < 0:
-            raise EpibayesError(f"In random_walk(), sigma cannot be negative, as {self.sigma} is.")
+        if isinstance(self.sigma, numbers.Real) and not self.sigma > 0:
+            raise EpibayesError(f"In random_walk(), sigma must be above zero, not {self.sigma}.")
 
     def _arguments(self) -> dict[str, Any]:
         return {k: v for k, v in super()._arguments().items() if k != "start" or v}
@@ -104,6 +107,7 @@ class _Walk(Schedule):
     initial: Any
     sigma: Any
     steps: Any
+    shrink: Any
     at: Any
     every: float
     scale: str
@@ -116,7 +120,7 @@ class _Walk(Schedule):
         return f"random_walk({self.initial}, sigma={self.sigma}, every={self.every:g})"
 
     def operands(self) -> Iterator[Any]:
-        return iter((self.initial, self.sigma, self.steps, self.seed))
+        return iter((self.initial, self.sigma, self.steps, self.shrink, self.seed))
 
     def times(self, clock: Clock) -> np.ndarray:
         return np.array([clock.time(date) for date in self.at])
@@ -126,9 +130,11 @@ class _Walk(Schedule):
         steps = resolve(self.steps)
         if backend.shape(steps) not in ((len(knots) - 1,), (None,)):
             raise EpibayesError(f"{self.steps} must be a list of {len(knots) - 1} numbers.")
+        steps = steps * resolve(self.shrink)
         beyond = math.ceil((points.time.max() - knots[-1]) / self.every - 1e-9)
         if beyond > 0 and backend is NUMPY:
             later = _normal(resolve(self.seed), self.stream, len(knots) + np.arange(beyond))
+            later = later * resolve(self.sigma)
             draws = max(steps.shape[-1], later.shape[-1])
             steps = np.concatenate(
                 [np.broadcast_to(part, (len(part), 1, draws)) for part in (steps, later)]
@@ -137,7 +143,7 @@ class _Walk(Schedule):
         position = np.interp(points.time, knots, np.arange(len(knots)))
         step = np.minimum(position.astype(int), len(knots) - 2)
         ahead = backend.series(step + 1 - position) * backend.pick(steps, step)
-        moved = resolve(self.sigma) * (backend.pick(xp.cumsum(steps, 0), step) - ahead)
+        moved = backend.pick(xp.cumsum(steps, 0), step) - ahead
         initial, functions = resolve(self.initial), backend.functions
         if self.scale == "logit":
             return functions["expit"](functions["logit"](initial) + moved)
@@ -178,15 +184,18 @@ def expand(study: Declaration, definitions: Mapping[str, Any]) -> dict[str, Any]
             added[key] = value
             operands.append(key)
         steps = f"{name}_steps".lstrip("_")
-        added[steps] = Prior(f"Normal(mu=0, sigma=1, shape={len(knots) - 1})")
+        initial, sigma = operands
+        fixed = isinstance(added[sigma], np.ndarray)
+        spread = sigma if fixed else f"sqrt({sigma}^2 + {_RESOLVED**2:g})"
+        added[steps] = Prior(f"Normal(mu=0, sigma={spread}, shape={len(knots) - 1})")
         for key in added.keys() & definitions.keys():
             raise EpibayesError(
                 f"'{key}' is declared, and is also the name that the random walk {name} gives to "
                 "a part of itself. Rename the parameter."
             )
-        initial, sigma = operands
+        shrink = 1 if fixed else f"baseline({sigma} / {spread})"
         stream = zlib.crc32(name.encode())
-        laid = _Walk(initial, sigma, steps, knots, walk.every, walk.scale, stream)
+        laid = _Walk(initial, sigma, steps, shrink, knots, walk.every, walk.scale, stream)
         result |= {name: laid, **added, SEED: 0}
     return result
 

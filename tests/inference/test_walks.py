@@ -7,9 +7,10 @@ from scipy import special, stats
 
 import epibayes as eb
 from epibayes.inference.draws import Draws
+from epibayes.inference.model import draw_priors
 
 DRAIN = eb.System(leaving="I -> R: gamma * I")
-STEPS = [1.0, -2.0, 0.5]
+STEPS = [0.1, -0.2, 0.05]
 
 
 def study(walk, **more):
@@ -36,9 +37,11 @@ def test_it_glides_between_its_steps(scale, forth, back):
 
 
 def test_the_solver_follows_it():
-    point = study(eb.random_walk(0.05, 0.3, every=10, start="2024-01-05")).at(gamma_steps=[1, -2])
+    point = study(eb.random_walk(0.05, 0.3, every=10, start="2024-01-05")).at(
+        gamma_steps=[0.1, -0.2]
+    )
     times = np.linspace(0, 21, 21_001)
-    rate = 0.05 * np.exp(np.interp(times, [5, 15, 25], [0, 0.3, -0.3]))
+    rate = 0.05 * np.exp(np.interp(times, [5, 15, 25], [0, 0.1, -0.1]))
     expected = 100 * np.exp(-np.trapezoid(rate, times))
     assert point.evaluate("I").iloc[-1] == pytest.approx(expected, rel=1e-5)
 
@@ -59,6 +62,23 @@ def test_its_future_is_the_same_at_any_horizon_and_under_a_scenario():
     np.testing.assert_allclose(halved - logs, np.tile(np.log(0.5) * (np.arange(49) > 24), (5, 1)))
 
 
+@pytest.mark.parametrize("sigma", [0.01, 0.3])
+def test_an_estimated_sigma_is_the_sd_of_the_steps_in_the_fitted_period(sigma):
+    declared = study(eb.random_walk(0.05, f"Normal(mu={sigma}, sigma=1e-9)"))
+    draws = Draws.of(declared, draw_priors(declared, 2000, 0), 2)
+    steps = np.diff(np.log(draws.evaluate({"x": "gamma"})["x"])[:, 6::7])
+    assert stats.kstest(steps.ravel() / sigma, "norm").pvalue > 1e-3
+
+
+def test_a_scenario_s_sigma_changes_only_the_steps_to_come():
+    values = {"gamma_sigma": 0.04, "gamma_steps": STEPS}
+    point, until = study(eb.random_walk(0.05)).at(values), "2024-02-18"
+    free = point.evaluate("gamma", until=until).to_numpy()
+    still = point.evaluate("gamma", eb.Scenario(set={"gamma_sigma": 0}), until=until)
+    np.testing.assert_allclose(still, np.append(free[:21], np.full(28, free[20])))
+    assert free[-1] != free[20]
+
+
 def test_it_is_plain_data_and_pymc_agrees_with_numpy():
     declared = study(eb.random_walk("Normal(mu=0.1, sigma=0.01)", "Normal(mu=0.2, sigma=0.01)"))
     restored = pickle.loads(pickle.dumps(declared))
@@ -75,7 +95,7 @@ def test_it_is_plain_data_and_pymc_agrees_with_numpy():
     [
         (lambda: eb.random_walk(0), "cannot leave 0"),
         (lambda: eb.random_walk(1, every=0), "positive number"),
-        (lambda: eb.random_walk(1, sigma=-1), "negative"),
+        (lambda: eb.random_walk(1, sigma=-1), "above zero"),
         (lambda: eb.random_walk(1, scale="lg"), "Did you mean 'log'"),
         (lambda: study(eb.random_walk(1, every=1e-4)), "the limit is"),
         (lambda: study(eb.random_walk(1), gamma_sigma=2), "Rename"),
