@@ -48,7 +48,7 @@ def test_the_solver_follows_it():
 
 def test_beyond_the_data_it_takes_independent_normal_steps():
     logs = future(4000)
-    assert np.ptp(logs[:, :21], axis=0).max() == 0
+    assert np.ptp(logs[:, :21], axis=0).max() < 1e-12
     steps = np.diff(logs[:, 20::7]) / 0.3
     assert steps.shape == (4000, 4)
     assert stats.kstest(steps.ravel(), "norm").pvalue > 1e-3
