@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.bends import Basis
 from epibayes.inference.tapes.interpreter import BASIS, Record, interpreter
 from epibayes.inference.tapes.tape import Tape
 from epibayes.inference.transforms import Transforms
@@ -50,16 +51,19 @@ class Density:
         self._settings = settings
         packed = np.concatenate([np.ravel(value) for value in settings.values()], dtype=float)
         self._bound = self._program.bind(packed)
-        self._plain = self._in_basis(np.zeros(self.size), np.ones(self.size))
+        self._plain = self._in(Basis.straight(np.zeros(self.size), np.ones(self.size)))
 
-    def _in_basis(self, shift: np.ndarray, scale: np.ndarray) -> Record:
+    def _in(self, basis: Basis) -> Record:
         return Record(
             BASIS,
             function=self._bound.function,
             context=self._bound.context,
-            shift=np.array(shift, dtype=float),
-            scale=np.array([scale, scale.T], dtype=float, order="C"),
-            dense=scale.ndim == 2,
+            shift=np.array(basis.shift, dtype=float),
+            scale=np.array(basis.scale, dtype=float, order="C"),
+            transposed=np.array(basis.scale.T, dtype=float, order="C"),
+            dense=basis.scale.ndim == 2,
+            factors=basis.factors,
+            products=len(basis.factors),
             owner=self._bound,
         )
 
@@ -123,19 +127,31 @@ class Density:
             return -np.inf, np.zeros(size)
         return float(buffer[-1]), buffer[size:-1]
 
-    def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
-        """Run nutpie on z, where x = shift + scale z, from points within one unit of 0.
+    def at(self, basis: Basis, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-density, and its gradient in z, at each row of `z`; -inf where not finite."""
+        z, record = np.ascontiguousarray(z, dtype=float), self._in(basis)
+        values, slopes = np.empty(len(z)), np.empty_like(z)
+        function, row = interpreter().log_density.ctypes, 8 * self.size
+        source, target, value = (array.ctypes.data for array in (z, slopes, values))
+        for i in range(len(z)):
+            places = source + i * row, target + i * row, value + 8 * i
+            if function(self.size, *places, record.address):
+                values[i], slopes[i] = -np.inf, 0
+        return values, slopes
 
-        `scale` is a square root of the covariance, or a vector of standard deviations. Returns x,
-        as (chain, draw, size), and a dataset of the sampler's statistics.
-        """
+    def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
+        """`nuts_in` the basis x = shift + scale z. A vector as `scale` is diagonal."""
+        return self.nuts_in(Basis.straight(shift, scale), **options)
+
+    def nuts_in(self, basis: Basis, **options: Any) -> tuple[np.ndarray, Any]:
+        """Run nutpie from within one unit of z = 0: x (chain, draw, size), and statistics."""
         import nutpie
         import pyarrow
         import xarray
 
         from epibayes import compat
 
-        target = _for_nutpie(self._in_basis(shift, scale), self.size)
+        target = _for_nutpie(self._in(basis), self.size)
         options = {**compat.low_rank_options(), **options}
         # A blocking run would swallow Ctrl-C and return its draws so far as if they were all.
         sampler = nutpie.sample(target, blocking=False, return_raw_trace=True, **options)
@@ -156,7 +172,7 @@ class Density:
             coords={"chain": np.arange(len(z)), "draw": np.arange(z.shape[1])},
             attrs={"gradients": int(column(statistics, "n_steps").sum())},
         )
-        return shift + (z @ scale.T if scale.ndim == 2 else z * scale), table
+        return basis.place(z), table
 
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The model's free variables for each row of `x`."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 import scipy.special
-import scipy.stats
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -45,7 +44,7 @@ class Mode:
             if self.scale.ndim == 2
             else offsets / self.scale
         )
-        return bool((z**2).sum(axis=1).min() < scipy.stats.chi2.ppf(0.99, len(self.x)))
+        return bool((z**2).sum(axis=1).min() < scipy.special.chdtri(len(self.x), 0.01))
 
 
 def climb(density: Function, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:

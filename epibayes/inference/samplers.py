@@ -14,6 +14,7 @@ import scipy.special
 from epibayes import cache
 from epibayes.errors import EpibayesError
 from epibayes.inference import modes as optimisation
+from epibayes.inference.bends import bent
 from epibayes.inference.declaration import Declaration
 from epibayes.inference.density import Density
 from epibayes.inference.impossible import why_impossible
@@ -120,15 +121,15 @@ def _describe(modes: list[Mode], x: np.ndarray, density: Density) -> dict[str, A
 
 
 def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
-    """nutpie with a low-rank mass matrix, in the basis that whitens the posterior at its mode."""
+    """nutpie with a low-rank mass matrix, in a basis that whitens and straightens the posterior."""
     chains = settings.chains or 4
-    options = {"draws": settings.draws or 1000, "tune": settings.tune or 600, "chains": chains}
+    options = {"draws": settings.draws or 1000, "tune": settings.tune or 400, "chains": chains}
+    basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
     notes = []
     for target in [settings.target_accept] if settings.target_accept else [0.9, 0.99]:
         settings.say(f"Sampling {chains} chains")
-        x, statistics = density.nuts(
-            modes[0].x,
-            modes[0].scale,
+        x, statistics = density.nuts_in(
+            basis,
             **options,
             target_accept=target,
             cores=settings.cores_for(chains),

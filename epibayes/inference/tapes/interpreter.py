@@ -27,8 +27,9 @@ CALL = (
     *("forward", "backward", "initial", "values", "tape"),
     *("layout", "nodes", "widths", "ends", "reports"),
 )
-# A function of x, such as `differentiate`, seen as one of z, where x = shift + scale z.
-BASIS = ("function", "context", "shift", "scale", "dense")
+# A function of x, such as `differentiate`, seen as one of z: see `bends.Basis`.
+BASIS = ("function", "context", "shift", "scale", "transposed", "dense", "factors", "products")
+
 _COMMON = ("Add", "Sub", "Mul", "Switch")
 
 _SOURCE = """\
@@ -182,33 +183,49 @@ def differentiate(x, gradient, value, tape):
     return 0
 
 
+@helper
+def add_rows(matrix, weights, rows, total, columns):
+    w, out = reals(weights), reals(total)
+    for j in range(rows):
+        row, weight = reals(matrix + 8 * columns * j), w[j]
+        for i in range(columns):
+            out[i] += row[i] * weight
+
+
 # The next two have the signatures that nutpie asks for. It retreats from a positive status.
 @exported(5)
 def log_density(size, position, gradient, value, basis):
     b, z, out = integers(basis), reals(position), reals(gradient)
-    shift, scale = reals(b[BASIS_SHIFT]), reals(b[BASIS_SCALE])
-    both = np.empty(2 * size)
-    first = N(both.ctypes.data)
-    x, g = reals(first), reals(first + 8 * size)
+    shift, scale, k = reals(b[BASIS_SHIFT]), reals(b[BASIS_SCALE]), integers(b[BASIS_FACTORS])
+    width = size + b[BASIS_PRODUCTS]
+    work = np.empty(3 * size + 2 * width + 1)
+    at_x = N(work.ctypes.data)
+    at_g, at_f = at_x + 8 * size, at_x + 8 * (3 * size + 1)
+    at_h = at_f + 8 * width
+    # f holds z and its products, and h their adjoints. u is z followed by 1.
+    x, g, u, f, h = reals(at_x), reals(at_g), reals(at_g + 8 * size), reals(at_f), reals(at_h)
     for i in range(size):
         x[i] = shift[i] + (0.0 if b[BASIS_DENSE] else scale[i] * z[i])
-    if b[BASIS_DENSE]:  # the scale, then its transpose, so that both products run along rows
-        for j in range(size):
-            row, w = reals(b[BASIS_SCALE] + 8 * size * (size + j)), z[j]
-            for i in range(size):
-                x[i] += row[i] * w
-    if call(b[BASIS_FUNCTION], (first, first + 8 * size, value, b[BASIS_CONTEXT])):
+        u[i] = f[i] = z[i]
+    u[size] = 1.0
+    for j in range(width - size):
+        f[size + j] = u[k[3 * j]] * u[k[3 * j + 1]] * u[k[3 * j + 2]]
+    add_rows(b[BASIS_TRANSPOSED], at_f, width * b[BASIS_DENSE], at_x, size)
+    if call(b[BASIS_FUNCTION], (at_x, at_g, value, b[BASIS_CONTEXT])):
         return 4
-    for i in range(size):
-        out[i] = 0.0 if b[BASIS_DENSE] else scale[i] * g[i]
-    if b[BASIS_DENSE]:
-        for j in range(size):
-            row, w = reals(b[BASIS_SCALE] + 8 * size * j), g[j]
-            for i in range(size):
-                out[i] += row[i] * w
+    for i in range(width):
+        h[i] = 0.0 if b[BASIS_DENSE] else scale[i] * g[i]
+    add_rows(b[BASIS_SCALE], at_g, size * b[BASIS_DENSE], at_h, width)
+    for j in range(width - size):
+        p, q, r, w = k[3 * j], k[3 * j + 1], k[3 * j + 2], h[size + j]
+        h[p] += w * u[q] * u[r]
+        h[q] += w * u[p] * u[r]
+        if r < size:
+            h[r] += w * u[p] * u[q]
     total = reals(value)[0]
     for i in range(size):
-        total += both[size + i]
+        out[i] = work[3 * size + 1 + width + i]  # h, by the name that keeps it alive
+        total += out[i]
     return 0 if math.isfinite(total) else 4
 
 
