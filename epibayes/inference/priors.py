@@ -105,10 +105,9 @@ class Prior:
 
         try:
             self.check()
-            return call(
-                self.expression.tree,
-                lambda family, *a, **k: family(name, *a, **k, dims=self.dims or None),
-            )
+            tree: Any = self.expression.tree
+            extra = {"dims": self.dims or None, **_transform(tree.func.id)}
+            return call(tree, lambda family, *a, **k: family(name, *a, **k, **extra))
         except Exception as error:  # PyMC refuses arguments with errors of every kind
             cause = str(error)
             if not isinstance(error, EpibayesError):
@@ -126,6 +125,13 @@ _ELSEWHERE: Mapping[Any, tuple[str, ...]] = {
     **dict.fromkeys(("min", "low", "a"), ("lower", "alpha")),
     **dict.fromkeys(("max", "high", "b"), ("upper", "beta")),
 }
+
+
+def _transform(family: str) -> dict[str, Any]:
+    """PyMC leaves a LogitNormal untransformed, so a sampler would run into its bounds."""
+    from pymc.distributions import transforms
+
+    return {"default_transform": transforms.logodds} if family == "LogitNormal" else {}
 
 
 def _shape(value: Any) -> tuple[int, ...]:
