@@ -58,8 +58,8 @@ def varied(study: Declaration, base: Scenario, extra: Scenario) -> Callable[...,
             else:
                 visible = (key for key in study.definitions if not key.startswith("_"))
                 raise EpibayesError(
-                    f"A surface cannot vary '{name}'. It varies start, end, shift, scale.PARAMETER, "
-                    f"initial.COMPARTMENT, move.DATE or a parameter. {nearest(name, visible)}"
+                    f"A surface cannot vary '{name}'. It varies start, end, shift, move.DATE, "
+                    "scale.PARAMETER, initial.COMPARTMENT or a parameter. " + nearest(name, visible)
                 )
         return combined(base, dataclasses.replace(extra, **changes))
 

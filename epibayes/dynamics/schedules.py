@@ -23,7 +23,7 @@ KINDS: dict[str, type[Schedule]] = {}
 
 
 class SolverPoints(Points):
-    """Rising points that only a kernel reads, so a value that holds at all of them is given once."""
+    """Rising points that only a kernel reads, so a value common to all is given once."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

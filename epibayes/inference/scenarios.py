@@ -38,7 +38,7 @@ class Scenario:
         The dates between which `set` and `scale` apply; by default throughout.
     on, off
         Conditions on the path, such as ``"cases > 1000"``. `set` and `scale` apply from a row where
-        `on` holds until one where `off` does, or by default where `on` fails, as often as it recurs.
+        `on` holds until one where `off` does, or by default where `on` fails, again and again.
     move
         New dates by old date, for the breaks and knots of schedules.
     shift

@@ -71,7 +71,7 @@ class StudyStages:
 
         A prior is estimated in the first stage that it affects, and a dispersion in every stage.
         Later intervals leave out the uncertainty of earlier stages, so they are narrower than they
-        should be: use this to follow a paper, and `fit` otherwise. The arguments are those of `fit`.
+        should be: use this to follow a paper, and `fit` otherwise. It takes `fit`'s arguments.
         """
         from epibayes.inference.model import draw_priors
 

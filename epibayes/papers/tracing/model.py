@@ -45,9 +45,9 @@ FIXED = {
 }
 
 PRIORS = {
-    "c1_beta": "LogNormal(mu=log(2.5), sigma=0.5)",
-    "activity2": "LogNormal(mu=log(0.5), sigma=0.75)",
-    "activity3": "LogNormal(mu=log(0.3), sigma=0.75)",
+    "growth": "LogNormal(mu=log(0.15), sigma=0.75)",  # a day, in the community, at first
+    "Rc2": "LogNormal(mu=0, sigma=0.75)",  # from 3 to 9 April
+    "activity3": "LogNormal(mu=log(0.3), sigma=0.75)",  # c3 / c1
     "activity4": "LogNormal(mu=log(0.3), sigma=0.75)",
     "easing": "LogNormal(mu=log(1.3), sigma=0.5)",  # contact on 31 May over that on 28 April
     "beta": "LogitNormal(mu=logit(0.08), sigma=0.5)",
@@ -58,10 +58,12 @@ PRIORS = {
     "E0": "LogNormal(mu=log(10), sigma=1.25)",
 }
 
-# The priors are on the products and ratios that the data inform. These are the paper's parameters.
+# The priors are on combinations that the data inform. These are the paper's parameters.
 PAPERS = {
-    "c1": "c1_beta / baseline(beta)",
-    **{f"c{i}": f"activity{i} * baseline(c1)" for i in (2, 3, 4)},
+    "c1": "baseline((1 + growth / sigma) * (growth + gamma + delta1) / (beta * (1 - q1)))",
+    "c2": "Rc2 * baseline((gamma + delta2) / (beta * (1 - q2)))",
+    "c3": "activity3 * baseline(c1)",
+    "c4": "activity4 * baseline(c1)",
     "k": "(easing - 1) * baseline(c4) / 33",
     "beta_q": "Rq0 * baseline(delta_q)",
 }

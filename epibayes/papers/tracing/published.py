@@ -51,8 +51,8 @@ _TWICE = (
     "own baseline of under 30 cases on 31 May. We do not rescale."
 )
 _GUESSED = (
-    "The paper defines no resurgence. Ours is more cases on 30 June than on 16 June, and was chosen "
-    "among many for its likeness to this table, so agreement is weak evidence."
+    "The paper defines no resurgence. Ours is more cases on 30 June than on 16 June, and was "
+    "chosen among many for its likeness to this table, so agreement is weak evidence."
 )
 _NO_SUPPLEMENT = "The details are in the supplement, which we have not seen; we keep q as fitted."
 
@@ -107,7 +107,7 @@ FIGURES = (
         "final_size",
         "Retrospective analysis",
         scenario="slow-diagnosis",
-        note=f"{_NO_SUPPLEMENT} The paper gives no horizon, and ours passes 7.44 million on the way.",
+        note=f"{_NO_SUPPLEMENT} It gives no horizon, and we pass 7.44 million on the way.",
     ),
     Published(
         "fast-diagnosis: peak_cases",
