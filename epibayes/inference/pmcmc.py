@@ -79,7 +79,7 @@ def sample(problem: Problem, particles: int | None) -> tuple[Samples, Inferred]:
     """Draws by reweighting, particle MCMC or SMC."""
     study, settings = problem.study, problem.settings
     rough = dataclasses.replace(problem, study=_mean_map(study))
-    options = {} if settings.sampler == "smc" else settings.take(starts=8, thin=None)
+    options = {} if settings.sampler == "smc" else settings.take(starts=8, thin=None, reweight=True)
     settings.say("Fitting the map of expected flows")
     density = samplers.density_of(rough.study, problem.steps)
     modes = samplers.modes_of(density, problem.prior, settings, options.get("starts", 8))
@@ -103,7 +103,8 @@ def sample(problem: Problem, particles: int | None) -> tuple[Samples, Inferred]:
             build_model(study.replace(process=counted), problem.steps, False), settings
         )
     elif not (
-        importance(log_weights(draws.thinned(100)), {})[0] > _REWEIGHT_ABOVE
+        options["reweight"]
+        and importance(log_weights(draws.thinned(100)), {})[0] > _REWEIGHT_ABOVE
         and _reweighted(samples, log_weights(draws), settings)
     ):
         settings.say(f"Compiling the model with {particles} particles")

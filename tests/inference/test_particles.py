@@ -170,12 +170,14 @@ def posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", [None, "smc"])
-def test_a_fit_matches_the_enumerated_posterior(posterior, sampler):
+@pytest.mark.parametrize(
+    ("options", "used"), [({}, "nuts"), ({"reweight": False}, "pmcmc"), ({"sampler": "smc"}, "smc")]
+)
+def test_a_fit_matches_the_enumerated_posterior(posterior, options, used):
     declared = study(parameters=RATES | {"beta": "Gamma(alpha=2, beta=1)"})
-    fit = declared.fit(sampler, seed=1, cores=1, progressbar=False)
+    fit = declared.fit(seed=1, cores=1, progressbar=False, **options)
     assert fit.diagnose().converged
-    assert fit.record["sampler"] == (sampler or "pmcmc")
+    assert fit.record["sampler"] == used
     row = fit.summary().loc["beta"]
     assert row["mean"] == pytest.approx(posterior[0], abs=4 * row["mcse"])
     assert row["sd"] == pytest.approx(posterior[1], rel=6 / np.sqrt(row["ess_bulk"]))
