@@ -1,5 +1,6 @@
 """Reopening Shenzhen: the agent-based model of Wu et al. (2023), Scientific Reports 13:7343."""
 
+from epibayes.papers.reopening.calibration import study
 from epibayes.papers.reopening.experiments import provenance, run_scenarios
 from epibayes.papers.reopening.parameters import PARAMETERS
 from epibayes.papers.reopening.population import shenzhen
@@ -14,4 +15,5 @@ __all__ = [
     "reproduce",
     "run_scenarios",
     "shenzhen",
+    "study",
 ]
