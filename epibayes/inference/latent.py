@@ -208,9 +208,7 @@ def sample(problem: Problem, trial: Run) -> tuple[Samples, Inferred]:
             'finite under the priors, or give the chain method = "filter".'
         )
     density, modes[0] = density.along(modes[0])
-    samples = samplers.nuts(
-        density, modes, dataclasses.replace(settings, tune=settings.tune or 400)
-    )
+    samples = samplers.nuts(density, modes, settings)
     for mode in samples.record["modes"]:
         del mode["at"][NAME]
     logs = samples.values.pop(NAME)

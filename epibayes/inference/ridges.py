@@ -1,13 +1,10 @@
-"""Coordinates that straighten the narrow, curved ridge of a chain's parameters and hidden counts.
+"""Coordinates that straighten the ridge of a chain's parameters and hidden counts.
 
-Where counts are large, data fix a few combinations of the parameters very tightly, such as growth
-rates, and leave others loose. The mass then lies along a ridge that bends by many times its own
-width, which no mass matrix can follow. Here the coordinates are ordered from loose to tight, and
-each is shifted by a polynomial in those before it. Such a shift has a Jacobian of 1, so the
-posterior stays exact however well or badly the polynomial fits.
-
-The loosest coordinate is often loose because its parameter nears a bound. It then runs to infinity
-while everything else comes to rest, so the others may follow a softplus of it instead.
+This ridge is so thin that it bends by many times its own width within one standard deviation, and
+it often runs into a prior's bound. Two things are therefore done here before `bends` refines the
+rest. The polynomial shift is worked out from Taylor terms at the mode. And where the loosest
+coordinate runs to infinity while everything else comes to rest, the others follow a softplus of
+it. The shift has a Jacobian of 1, so the posterior stays exact however well it fits.
 """
 
 from __future__ import annotations
@@ -24,6 +21,7 @@ import scipy.special
 
 from epibayes import compat
 from epibayes.dynamics.backends import NUMPY, Backend, tensors
+from epibayes.inference.bends import Basis
 from epibayes.inference.density import Density
 from epibayes.inference.modes import Mode
 
@@ -84,11 +82,11 @@ class Straightened(Density):
     def constrain(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return self.plain.constrain(np.array([self._moved(y, self._bend, NUMPY) for y in x]))
 
-    def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
+    def nuts_in(self, basis: Basis, **options: Any) -> tuple[np.ndarray, Any]:
         # Once whitened there is little for a low-rank matrix to learn, and with many coordinates
         # learning it takes several times as long as sampling.
         adaptation = compat.diagonal_options() if self.dense else {}
-        return super().nuts(shift, scale, **adaptation, **options)
+        return super().nuts_in(basis, **adaptation, **options)
 
     def _with_bend(self, **changes: np.ndarray) -> Self:
         other = copy.copy(self)
