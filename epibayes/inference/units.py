@@ -6,6 +6,7 @@ ordinary run of its own, which the functions `unit` and `each` reach.
 
 from __future__ import annotations
 
+import ast
 import copy
 import dataclasses
 import functools
@@ -17,9 +18,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epibayes.dynamics.backends import NUMPY
-from epibayes.dynamics.expressions import Expression, parse
+from epibayes.dynamics.expressions import Expression, from_tree, parse
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.parameters import Parameters
+from epibayes.inference import switches
 from epibayes.inference.priors import Prior
 from epibayes.inference.processes import Process
 from epibayes.inference.validation import REPRODUCTION_NUMBERS
@@ -28,6 +29,7 @@ from epibayes.inference.values import Values
 if TYPE_CHECKING:
     from epibayes.inference.declaration import Declaration
     from epibayes.inference.runs import Run
+    from epibayes.inference.sampling import Problem, Samples
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,46 @@ class Units(Process):
     """The ODE, solved once for each label of the coordinate `over`.
 
     A parameter whose last axis has one element for each label is shared out over the units. Any
-    other is common to them.
+    other is common to them. If nothing estimated is common, `separately` fits each unit alone.
     """
 
     over: str
+    separately: bool = False
     kind = "units"
 
     def path(self, run: Run) -> Any:
         return split(run).total()
 
     def add_likelihood(self, run: Run, dims: Mapping[str, str]) -> None:
-        from epibayes.inference.unit_likelihood import add_together
+        from epibayes.inference.unit_graphs import add_together
 
         super().add_likelihood(run, add_together(run, dims))
+
+    def sample(self, problem: Problem) -> Samples:
+        from epibayes.inference.separate_fits import sample_each
+
+        return sample_each(problem) if self.separately else super().sample(problem)
+
+    def validate(self, study: Declaration) -> None:
+        """Refuse a coordinate or a label that the study does not have."""
+        from epibayes.inference.separate_fits import check_separable
+
+        names = labels(study)
+        if len(set(names)) < len(names):
+            raise EpibayesError(f"Two units of '{self.over}' have the same label. Rename one.")
+        for series in study.series.values():
+            if found := of_one_unit(series.mean):
+                positions(study, [found[1]])
+        if self.separately:
+            check_separable(study)
+
+
+def of_one_unit(expression: Expression) -> tuple[Expression, str] | None:
+    """The x and the label of an expression that is just `unit(x, 'label')`."""
+    match expression.tree:
+        case ast.Call(func=ast.Name(id="unit"), args=[inner, ast.Constant(value=label)]):
+            return from_tree(inner), str(label)
+    return None
 
 
 def axes(study: Declaration) -> list[str]:
@@ -101,6 +130,8 @@ def forms(run: Run) -> dict[str, Callable[..., Any]]:
 
     def unit(expression: Expression, *names: str) -> Any:
         """`unit(x, 'a', 'b')`: x within each of these units, added up."""
+        if not names and expression in _own_conditions(run.values).values():
+            return run.backend.constant(0)  # the whole never switches: each unit does
         if not names:
             raise EpibayesError(f"Say which unit is meant, as in unit({expression}, 'name').")
         return split(run).some(_inner(expression), positions(run.study, names))
@@ -113,6 +144,17 @@ def _inner(expression: Expression | str) -> Expression:
     for name in {"elasticity", "crossing", "unit", "each"}.intersection(expression.calls):
         raise EpibayesError(f"{name}() cannot stand inside unit() or each(). Put it outside.")
     return expression
+
+
+def _own_conditions(values: Values) -> dict[tuple[str, str], Expression]:
+    """By switch and "on" or "off": the x of each `unit(x)`, which every unit judges for itself."""
+    found = {}
+    for name, switch in values.parameters.items():
+        for role in ("on", "off") if isinstance(switch, switches.Switch) else ():
+            match parse(getattr(switch, role) or "0").tree:
+                case ast.Call(func=ast.Name(id="unit"), args=[inner]):
+                    found[name, role] = from_tree(inner)
+    return found
 
 
 class Split:
@@ -155,7 +197,8 @@ class Split:
     def differs(self, name: str) -> bool:
         """Whether a parameter rests on one that is shared out."""
         values = self._whole.values
-        return bool(self._static(values)[1].intersection(values.parameters.closure([name])))
+        own = self._static(values)[1] | {switch for switch, _ in _own_conditions(values)}
+        return bool(own.intersection(values.parameters.closure([name])))
 
     def _values(self, values: Values, position: int) -> Values:
         found, shared_out = self._static(values)
@@ -167,13 +210,32 @@ class Split:
         """One unit alone."""
         if position not in self._runs:
             whole = self._whole
-            self._runs[position] = dataclasses.replace(
+            run = dataclasses.replace(
                 whole,
                 study=self._study,
                 values=self._values(whole.values, position),
                 before=whole.before and split(whole.before).run(position),
             )
+            self._runs[position] = self._switched(run)
         return self._runs[position]
+
+    def _switched(self, run: Run) -> Run:
+        """A unit's run with its own switches resolved. Those of the whole stay as they are."""
+        conditions, changed = _own_conditions(run.values), {}
+        if not conditions:
+            return run
+        for name, switch in run.values.parameters.items():
+            if (name, "on") in conditions:
+                own = {
+                    k: str(conditions[name, k]) for k in ("on", "off") if (name, k) in conditions
+                }
+                changed[name] = dataclasses.replace(switch, **own)
+            elif isinstance(switch, switches.Switch):
+                raise EpibayesError(
+                    "A scenario cannot mix conditions on the whole with those on each unit. Write "
+                    "every `on` as unit(condition), or none."
+                )
+        return switches.resolved(dataclasses.replace(run, values=run.values.redefined(changed)))
 
     def total(self) -> Any:
         """The path of the whole."""
@@ -189,64 +251,16 @@ class Split:
         return np.stack(np.broadcast_arrays(*values), axis=-3)
 
 
-class SymbolicSplit(Split):
-    """The units in PyTensor: one graph for a placeholder unit, vectorised over all of them."""
-
-    def __init__(self, run: Run) -> None:
-        import pytensor.tensor as pt
-
-        from epibayes.dynamics import lanes
-
-        super().__init__(run)
-        found, shared_out = self._static(run.values)
-        own = {name: found[name][..., 0].type() for name in found if name in shared_out}
-        self._swaps = {own[name]: pt.moveaxis(found[name], -1, 0) for name in own}
-        # Declared as priors, they are not folded into constants as fixed numbers would be.
-        parameters = Parameters({**run.values.parameters, **dict.fromkeys(found, Prior("Flat"))})
-        given = {**run.values.given, **found, **own}
-        values = Values(parameters, given, run.values.clock, run.backend)
-        self._unit = dataclasses.replace(run, study=self._study, values=values)
-        grid, initial, rates = self._unit.inputs()
-        differing = [[self._spread(value) for value in group] for group in (initial, rates)]
-        common = [value is spread for value, spread in zip(rates, differing[1], strict=True)]
-        self._paths = lanes.solve(run.study.system.equations, grid, *differing, common, self.size)
-        vars(self._unit)["path"] = self._paths[0].type()
-        self._swaps[self._unit.path] = self._paths
-
-    def _spread(self, value: Any) -> Any:
-        """A value of the placeholder with the units as its first axis, if it differs by unit."""
-        from pytensor.graph.replace import vectorize_graph
-        from pytensor.graph.traversal import ancestors
-
-        used = {v: self._swaps[v] for v in ancestors([value]) if v in self._swaps}
-        return vectorize_graph(value, used) if used else value
-
-    def by_unit(self, expression: Expression, rows: bool = False) -> Any:
-        """An expression with the units as its first axis; in every row if `rows`."""
-        one = self._unit.series(expression) if rows else self._unit.evaluate(expression)
-        value = self._spread(one)
-        return self._whole.backend.xp.repeat(one[None], self.size, 0) if value is one else value
-
-    def total(self) -> Any:
-        return self._paths.sum(axis=0)
-
-    def some(self, expression: Expression, chosen: Sequence[int]) -> Any:
-        return self.by_unit(expression)[list(chosen)].sum(axis=0)
-
-    def each(self, expression: Expression) -> Any:
-        study, value = self._study, self.by_unit(expression)
-        timed = {"t", "R_control", "R_effective", *study.system.compartments, *study.system.flows}
-        inputs = study.inputs_of([expression])
-        varies = any(k in timed or study.definitions.varies(k) for k in inputs if k != "Rc")
-        has_rows = varies and value.type.shape[-1] == len(self._whole.index)
-        return self._whole.backend.xp.moveaxis(value, 0, -2 if has_rows else -1)
-
-
 _SPLITS: weakref.WeakKeyDictionary[Run, Split] = weakref.WeakKeyDictionary()
 
 
 def split(run: Run) -> Any:
     """A run's units."""
     if run not in _SPLITS:
-        _SPLITS[run] = Split(run) if run.backend is NUMPY else SymbolicSplit(run)
+        if run.backend is NUMPY:
+            _SPLITS[run] = Split(run)
+        else:
+            from epibayes.inference.unit_graphs import SymbolicSplit
+
+            _SPLITS[run] = SymbolicSplit(run)
     return _SPLITS[run]
