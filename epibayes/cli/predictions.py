@@ -107,6 +107,7 @@ def forecast(
 @click.option("--draws", type=int, metavar="N", help="Draws in each chain.")
 @click.option("--tune", type=int, metavar="N", help="Tuning draws in each chain.")
 @click.option("--chains", type=int, metavar="N", help="By default 4.")
+@click.option("--target-accept", type=float, metavar="P", help="Raise it against divergences.")
 @click.option("--seed", type=int, metavar="N", help="By default 0.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 @click.option(

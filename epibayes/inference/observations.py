@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from epibayes.inference.runs import Run
 
 _NOISE = ("alpha", "sigma")
-_PHI_PRIOR = "Beta(alpha=2, beta=2)"
+_PHI_PRIOR = "Uniform(lower=0, upper=1)"
 # The fitted values whose errors a prediction carries on: none, the last, or each to the next.
 Given = Literal["none", "last", "each"]
 

@@ -132,6 +132,7 @@ class StudyPredictions:
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
+        target_accept: float | None = None,
         seed: int | None = None,
         executor: Any = None,
         directory: str | os.PathLike[str] | None = None,
@@ -150,7 +151,7 @@ class StudyPredictions:
         foresight
             Whether schedules go on to changes dated after the origin. By default they stay as they
             were then, since a forecaster would not have known of them.
-        sampler, draws, tune, chains
+        sampler, draws, tune, chains, target_accept
             As in `fit`.
         seed
             By default 0, so that a rerun finds its earlier fits in `directory`.
@@ -167,7 +168,7 @@ class StudyPredictions:
 
         settings = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
         batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
-        settings["seed"] = 0 if seed is None else seed
+        settings |= {"target_accept": target_accept, "seed": 0 if seed is None else seed}
         return backtests.backtest(
             cast("Study", self), origins, horizons, foresight, settings, batch
         )
