@@ -69,10 +69,6 @@ def _csv(frame: pd.DataFrame) -> str:
     return frame.to_csv(float_format="%.12g", lineterminator="\n")
 
 
-def _unset(study: Study) -> list[str]:
-    return [name for name in study.definitions.priors if name not in study.published_values]
-
-
 def _seed(given: int | None) -> int:
     if given is None:
         given = secrets.randbits(32)
@@ -110,7 +106,7 @@ def simulate(
 
     declared, seed = study(), _seed(seed)
     frames = {}
-    for draw, drawn in enumerate(prior_values(declared, draws or 1, seed)):
+    for draw, drawn in enumerate(prior_values(declared, draws or 1, seed, bool(scenario))):
         if drawn and draws is None:
             listed = ", ".join(f"{k} = {_rounded(value)}" for k, value in drawn.items())
             printing.paragraph(f"Drawn from the priors: {listed}.", err=True)
@@ -137,9 +133,10 @@ def loglik(study: Callable[[], Study], particles: int | None, seed: int | None) 
     Every parameter needs a value: in the model file, from --set, or a published one.
     """
     from epibayes.workflow import description
+    from epibayes.workflow.point import unset_priors
 
     declared = study()
-    if unset := _unset(declared):
+    if unset := unset_priors(declared):
         raise EpibayesError(
             f"A log-likelihood needs a number for each parameter, but there are priors on "
             f"{', '.join(unset)}. Fix them in the model, or add --set {unset[0]}=VALUE."

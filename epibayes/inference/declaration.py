@@ -215,10 +215,13 @@ class Declaration:
             k for k in definitions if definitions.is_random(k) and not definitions.varies(k)
         ]
         visible = [k for k in (*numbers, *computed, *self.derived) if not k.startswith("_")]
-        elements = strata.parameters(self.system, self.parameters).keys() - self.parameters.keys()
-        return list(
-            dict.fromkeys([*(k for k in visible if k not in elements), *definitions.priors])
-        )
+        visible = [k for k in visible if k not in self.stratum_elements]
+        return list(dict.fromkeys([*visible, *definitions.priors]))
+
+    @functools.cached_property
+    def stratum_elements(self) -> set[str]:
+        """The parameters that only pick one stratum's value out of a declared one."""
+        return strata.parameters(self.system, self.parameters).keys() - self.parameters.keys()
 
     @functools.cached_property
     def measures(self) -> dict[str, Expression]:

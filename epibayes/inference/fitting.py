@@ -37,8 +37,8 @@ def fit(
     """The ArviZ groups, and the record of how they were made."""
     if not any(len(series.rows) for series in study.series.values()):
         raise EpibayesError(
-            "There is nothing to fit: no observation has data. Give the data, and check that "
-            "their dates lie after the start and not after fit_until."
+            "There is nothing to fit: no observation has data. Give the data (--data FILE), and "
+            "check that their dates lie after the start and not after fit_until."
         )
     if not study.definitions.priors:
         raise EpibayesError(

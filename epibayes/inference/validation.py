@@ -218,7 +218,10 @@ def _functions(definition: Any, place: str) -> None:
 
 
 def names_of(study: Declaration, series: bool = True) -> list[str]:
-    """Every name that an expression about a run of the study can use."""
+    """Every name that an expression about a run of the study can use.
+
+    Without `series`, those open to an observation: no series, and no default outcome.
+    """
     system = study.system
     return [
         *system.compartments,
@@ -226,7 +229,7 @@ def names_of(study: Declaration, series: bool = True) -> list[str]:
         *system.where,
         *study.definitions,
         *study.derived,
-        *study.measures,
+        *(study.measures if series else study.outcomes),
         *(study.observe if series else ()),
         *(REPRODUCTION_NUMBERS if system.infected else ()),
         "t",

@@ -18,6 +18,7 @@ def sections(study: Declaration) -> dict[str, dict[str, str]]:
     definitions = study.definitions
     fixed = {k: v for k, v in definitions.items() if isinstance(v, np.ndarray)}
     built = {k: v for k, v in definitions.items() if not isinstance(v, np.ndarray | Prior)}
+    built = {k: v for k, v in built.items() if k not in study.stratum_elements}
     observed = {}
     for name, series in study.series.items():
         noise = f", {series.family.noise}={series.noise}" if series.noise else ""
@@ -46,7 +47,8 @@ def sections(study: Declaration) -> dict[str, dict[str, str]]:
 def _shown(value: Any) -> str:
     if not isinstance(value, np.ndarray):
         return str(value)
-    return np.array2string(value, separator=", ", formatter={"all": "{:.10g}".format})
+    text = np.array2string(value, separator=", ", formatter={"all": "{:.10g}".format})
+    return " ".join(text.split())
 
 
 def notes(study: Declaration) -> list[str]:

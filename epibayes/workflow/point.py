@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epibayes.dynamics.expressions import parse
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.draws import Draws
 from epibayes.inference.parameters import define
@@ -21,15 +22,29 @@ if TYPE_CHECKING:
     from epibayes.workflow.study import Study
 
 
-def prior_values(study: Study, count: int, seed: int) -> list[dict[str, np.ndarray]]:
-    """Draws of the priors that have no published value."""
-    unset = [name for name in study.definitions.priors if name not in study.published_values]
+def _published(study: Study) -> Study:
+    """The study with its published values in place of the definitions that they override."""
+    return study.with_parameters(
+        {k: v for k, v in study.published_values.items() if k in study.parameters}
+    )
+
+
+def unset_priors(study: Study, every: bool = False) -> list[str]:
+    """The priors without a published value that the series rest on; or `every` one."""
+    used: list[Any] = [*map(parse, study.system.parameters), *study.initial_state.values()]
+    used += [text for series in study.series.values() for text in series.expressions]
+    inputs = {*_published(study).inputs_of(used), *(study.definitions if every else ())}
+    return [k for k in study.definitions.priors if k in inputs and k not in study.published_values]
+
+
+def prior_values(study: Study, count: int, seed: int, every: bool) -> list[dict[str, np.ndarray]]:
+    """Draws of the `unset_priors`."""
+    unset = unset_priors(study, every)
     if not unset:
         return [{}] * count
     from epibayes.inference.model import draw_priors
 
-    known = {k: v for k, v in study.published_values.items() if k in study.parameters}
-    drawn = draw_priors(study.with_parameters(known), count, seed)
+    drawn = draw_priors(_published(study), count, seed)
     if drawn is None:
         raise EpibayesError(
             "A flat prior cannot be drawn from. Give that parameter a number or a proper prior."

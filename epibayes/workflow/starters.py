@@ -10,8 +10,8 @@ from epibayes.errors import EpibayesError, nearest
 _PARAMETERS: dict[str, tuple[str, str, float | None]] = {
     "N": ("100_000", "the population", None),
     "R0": ('"LogNormal(mu=log(2), sigma=0.4)"', "95% between 0.9 and 4.4", 2.2),
-    "infectious_days": ('"LogNormal(mu=log(5), sigma=0.2)"', "the mean stay in I", 5),
-    "latent_days": ('"LogNormal(mu=log(3), sigma=0.2)"', "the mean stay in E", 3),
+    "infectious_days": ('"LogNormal(mu=log(5), sigma=0.1)"', "the mean stay in I", 5),
+    "latent_days": ("3", "the mean stay in E", None),
     "immune_days": ('"LogNormal(mu=log(90), sigma=0.5)"', "the mean stay in R", 80),
     "fatality": ('"Beta(alpha=2, beta=100)"', "the share of infections that kill", 0.015),
     "I0": ('"LogNormal(mu=log(10), sigma=1)"', "infectious at the start", 12),

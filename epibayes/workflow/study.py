@@ -149,7 +149,12 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
 
         The verdict is "reproduced" within 1% or the printed rounding, and otherwise "differs".
         """
-        if self.published and all(figure.estimate for figure in self.published):
+        if not self.published:
+            raise EpibayesError(
+                "This study has no published figures. Declare them as `published`, and the "
+                "paper's parameters as `published_values`."
+            )
+        if all(figure.estimate for figure in self.published):
             raise EpibayesError(
                 "Every published figure is a parameter's estimate, so none can be recomputed. Add "
                 "a result, such as R0 or a peak; or fit the study and compare."

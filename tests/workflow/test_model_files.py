@@ -312,12 +312,12 @@ def places(table, key=()):
 
 
 RICH = (EXAMPLES / "age-groups.toml").read_text(encoding="utf-8")
-WORDS = st.sampled_from(
+VOCABULARY = (
     "S I beta gamma N t R0 age young old stages random_walk chain normal start end values breaks "
     "schedule mean value set scale then kind every delay weekday interval file 2024-01-05 week "
-    "Normal(0,1) S[2] max(I) 1/0 I*".split()
-    + [""]
+    "Normal(0,1) S[2] max(I) 1/0 I* "
 )
+WORDS = st.sampled_from(VOCABULARY.split(" "))
 LEAVES = WORDS | st.booleans() | st.sampled_from([0, 1, -1, 2, 0.5, 1e300, 10**18, np.inf, np.nan])
 ANYTHING = st.recursive(
     LEAVES,
