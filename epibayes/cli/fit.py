@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.studies import assignments, study_options
 
 if TYPE_CHECKING:
+    from epibayes.workflow.fit import Fit
     from epibayes.workflow.study import Study
 
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     "--sampler-option", "extra", multiple=True, metavar="NAME=VALUE", help="Such as starts=16."
 )
 @click.option("--steps", type=float, metavar="N", help="Solver steps per unit of time.")
+@click.option("--by-stage", is_flag=True, help="Fit one stage after another, as some papers do.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless the fit converged.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Save the fit here.")
@@ -37,6 +40,7 @@ def fit(
     study: Callable[[], Study],
     extra: tuple[str, ...],
     steps: float | None,
+    by_stage: bool,
     strict: bool,
     quiet: bool,
     out: Path | None,
@@ -51,23 +55,34 @@ def fit(
     for note in getattr(declared, "notes", None) or description.notes(declared):
         printing.paragraph(f"Note: {note}", err=True)
     options = settings | assignments(extra, "--sampler-option")
-    result = declared.fit(progressbar=not quiet, **options)
+    if by_stage:
+        staged = declared.fit_stages(progressbar=not quiet, **options)
+        results = {f"stage-{i}": result for i, result in enumerate(staged.values(), 1)}
+    else:
+        results = {"": declared.fit(progressbar=not quiet, **options)}
     if out is not None:
-        result.save(out)
+        for folder, result in results.items():
+            result.save(out / folder)
+    for folder, result in results.items():
+        click.echo(f"\n{folder}\n" * by_stage, nl=False)
+        _print(result)
+        if out is not None:
+            eb.write_report(result, out / folder, shlex.join(["epibayes", *sys.argv[1:]]))
+    where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
+    click.echo(f"Seed {result.record['seed']}. {where}", err=True)
+    if strict and not all(result.diagnose().converged for result in results.values()):
+        raise click.exceptions.Exit(3)
+
+
+def _print(result: Fit) -> None:
     printing.summary(result)
-    numbers = [figure for figure in declared.published if figure.name.startswith(("R0", "Rc"))]
-    if declared.published:
+    if published := result.study.published:
+        numbers = [figure for figure in published if figure.name.startswith(("R0", "Rc"))]
+        frame = result.compare(numbers or None)
         click.echo("\nBeside the paper")
-        printing.comparison(result.compare(numbers or None))
+        printing.comparison(frame)
+        printing.diagnostics(frame)
     click.echo()
     for sentence in result.check().warnings:
         printing.paragraph(f"Warning: {sentence}")
     printing.caveats(result)
-    if out is not None:
-        from epibayes.report.page import write_report
-
-        write_report(result, out, shlex.join(["epibayes", *sys.argv[1:]]))
-    where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
-    click.echo(f"Seed {result.record['seed']}. {where}", err=True)
-    if strict and not result.diagnose().converged:
-        raise click.exceptions.Exit(3)

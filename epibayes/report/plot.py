@@ -2,6 +2,7 @@
 
 from epibayes.report.plot_checks import prcc, profile, ranks
 from epibayes.report.plot_estimates import comparison, outcomes, priors, sensitivity
+from epibayes.report.plot_surface import surface
 from epibayes.report.plot_system import system
 from epibayes.report.plot_time import (
     counterfactual,
@@ -25,6 +26,7 @@ __all__ = [
     "reproduction_number",
     "rt",
     "sensitivity",
+    "surface",
     "system",
     "trajectories",
 ]

@@ -119,7 +119,11 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
 
     @functools.cached_property
     def _comparison(self) -> pd.DataFrame:
-        return comparison.compare(self._unjudged(), self.study.published)
+        return self._compared(self.study.published)
+
+    def _compared(self, figures: Sequence[Published]) -> pd.DataFrame:
+        markov = self.record["sampler"] not in ("map", "smc")
+        return comparison.compare(self._unjudged(), figures, self._chains if markov else None)
 
     def compare(self, published: Sequence[Published] | None = None) -> pd.DataFrame:
         """Published figures, by default the study's, beside the posterior.
@@ -129,9 +133,7 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         "width_ratio" is the posterior's width over its width.
         """
         self._warn()
-        if published is None:
-            return self._comparison.copy()
-        return comparison.compare(self._unjudged(), published)
+        return self._comparison.copy() if published is None else self._compared(published)
 
     def evaluate(
         self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
