@@ -41,9 +41,9 @@ def test_the_tolerance_widens_a_normal_posterior_as_stated(normal, tolerance):
     assert sd == pytest.approx(51**-0.5 * np.hypot(1, tolerance), rel=0.05)
 
 
-def test_the_tolerance_is_raised_for_data_that_no_run_comes_near(normal):
-    theta, found = (part[:2000] for part in normal)
-    assert Summary.learn(theta, found, found[0], 0.05).tolerance == 0.05
-    sharp = np.expm1(10 + np.hstack([theta, np.sign(theta), np.zeros((2000, 5))]) * 1.0)
-    gap = abs(theta[:, 0]) > 1
-    assert Summary.learn(theta[gap], sharp[gap], np.expm1(np.full(7, 10.0)), 0.05).tolerance > 0.05
+def test_the_tolerance_is_raised_for_data_that_no_run_comes_near():
+    theta, noise = np.random.default_rng(0).normal(size=(2, 2000, 1))
+    found = np.expm1(10 + np.hstack([theta + noise, noise]))
+    assert Summary.learn(theta, found, found[0], 0.5).tolerance == 0.5
+    # Each feature is possible alone; together they put theta 7 sd out.
+    assert Summary.learn(theta, found, np.expm1([14.0, 7.0]), 0.5).tolerance > 0.5

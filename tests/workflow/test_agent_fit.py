@@ -122,7 +122,7 @@ def test_the_papers_scenarios_over_the_posterior(fit):
         assert change.loc[outcome, "threshold-100"] < min(0, change.loc[outcome, "no-testing"])
     assert table["no-testing", "days_restricted", "scenario"] == 0
     roomy = fit.counterfactual("no-testing", capacity=800, draws=4, until=40)
-    assert (roomy.loc[("no-testing", "days_over_capacity"), "q97.5"] == 0).all()
+    assert (roomy["q97.5"].xs("days_over_capacity", level="outcome") == 0).all()
     late = fit.counterfactual("no-testing", start=39, draws=4, until=40)
     assert late.loc[("no-testing", "days_restricted", "scenario"), "mean"] > 0
 
