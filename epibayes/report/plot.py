@@ -1,6 +1,14 @@
 """Plots, in Matplotlib. Each takes `ax`, draws on a new figure without it, and returns the axes."""
 
 from epibayes.report.plot_checks import prcc, profile, ranks
+from epibayes.report.plot_decisions import (
+    beds,
+    districts,
+    policy,
+    release_surfaces,
+    releases,
+    shortage,
+)
 from epibayes.report.plot_estimates import comparison, outcomes, priors, sensitivity
 from epibayes.report.plot_surface import surface
 from epibayes.report.plot_system import system
@@ -14,18 +22,24 @@ from epibayes.report.plot_time import (
 )
 
 __all__ = [
+    "beds",
     "comparison",
     "counterfactual",
+    "districts",
     "ensemble",
     "fit",
     "outcomes",
+    "policy",
     "prcc",
     "priors",
     "profile",
     "ranks",
+    "release_surfaces",
+    "releases",
     "reproduction_number",
     "rt",
     "sensitivity",
+    "shortage",
     "surface",
     "system",
     "trajectories",

@@ -3,6 +3,7 @@
 Wang, Li, Zhang, Li, Luo and Sun (2022), One Health, doi:10.1016/j.onehlt.2022.100475.
 """
 
+from epibayes.papers.fangcang import beds
 from epibayes.papers.fangcang.model import reproduce, study
 
-__all__ = ["reproduce", "study"]
+__all__ = ["beds", "reproduce", "study"]

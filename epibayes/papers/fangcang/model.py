@@ -123,6 +123,10 @@ CAVEATS = (
     "Bed demand (A + H1) is not fitted, and falls well short of the announced number under "
     "observation, so the bed requirements are probably too low.",
 )
+PERSISTENT = (
+    "Errors persist from day to day, so modelled totals are far less certain than the reported "
+    "ones. Read scenarios as shares averted."
+)
 
 
 def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
@@ -131,8 +135,8 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
     Parameters
     ----------
     likelihood
-        Any likelihood, by default "negbin", on daily counts and weekly inpatients to 31 May; or
-        "paper", the chi-square on running totals and daily inpatients to 15 June.
+        Any likelihood, by default "negbin-ar", on daily counts and weekly inpatients to 31 May;
+        or "paper", the chi-square on running totals and daily inpatients to 15 June.
     data
         Daily "asymptomatic", "confirmed" and "in_hospital"; by default Shanghai's.
     """
@@ -159,7 +163,9 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
         counts = declared.data[["asymptomatic", "confirmed"]]
         totals = declared.data.assign(**counts.cumsum())
         return declared.replace(observe=CHI_SQUARE, data=totals, fit_until="2022-06-15")
-    return declared.with_likelihood(likelihood) if likelihood else declared
+    chosen = declared.with_likelihood(likelihood or "negbin-ar")
+    persistent = chosen.observe["asymptomatic"].likelihood.endswith("-ar")
+    return chosen.replace(caveats=(*CAVEATS, PERSISTENT)) if persistent else chosen
 
 
 def reproduce() -> pd.DataFrame:
