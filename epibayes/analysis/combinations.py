@@ -12,10 +12,12 @@ from epibayes.analysis.sensitivity_matrix import Linearisation
 from epibayes.errors import EpibayesError
 
 # The smallest eigenvalue of a ridge's columns, scaled to length 1. The first bound is a
-# collinearity index of 5, the least that Brun et al. (2001) call critical; the second is rounding.
+# collinearity index of 5: a change together shows a fifth as much as one alone. The second
+# is rounding.
 _COLLINEAR, _EXACT = 0.04, 1e-9
 _LARGEST = 6  # parameters in one ridge
 _SAME = 1e-3  # the relative change up to which a ratio of slopes is a constant
+_ROUGHLY = "roughly "
 
 
 @dataclass(frozen=True, repr=False)
@@ -162,12 +164,16 @@ def _identified(
         return [formula(names, values, np.array([v[0] for *_, v in spectra]) * lengths, fixed)]
     # The ridge is a line, so each parameter moves in step with any one of them.
     along = np.array([v[-1] for *_, v in spectra]) / lengths
-    pivot = int(abs(along[0] / np.where(values[0], values[0], 1)).argmax())
-    pairs = ([i, pivot] for i in range(len(names)) if i != pivot)
-    return [
-        formula([names[i] for i in pair], values[:, pair], along[:, pair[::-1]] * [1, -1], fixed)
-        for pair in pairs
-    ]
+
+    def in_step_with(pivot: int) -> list[str]:
+        pairs = (sorted([i, pivot]) for i in range(len(names)) if i != pivot)
+        return [
+            formula([names[i] for i in two], values[:, two], along[:, two[::-1]] * [1, -1], fixed)
+            for two in pairs
+        ]
+
+    ways = map(in_step_with, np.argsort(-abs(along[0] / np.where(values[0], values[0], 1))))
+    return min(ways, key=lambda way: sum(text.startswith(_ROUGHLY) for text in way))
 
 
 def formula(
@@ -176,14 +182,16 @@ def formula(
     """A function whose gradient is in proportion to `slopes` at `values`, both (point, name).
 
     It is a sum of products of powers if that holds at every point. Otherwise it is the product of
-    powers, or for values that are not all positive the sum, that holds at the first.
+    powers, or for values that are not all positive the sum, that holds at the first; and says
+    "roughly" if there were others.
     """
     with np.errstate(all="ignore"):
         terms = _sum_of_products(values, slopes) if len(values) > 2 else None
+    hedge = _ROUGHLY * (terms is None and len(values) > 1)
     if terms is None and (values[0] > 0).all():
         powers = values[0] * slopes[0]
         powers = powers / powers[abs(powers).argmax()]
-        return _product(names, powers, digits=2)
+        return hedge + _product(names, powers, digits=2)
     terms = terms or list(zip(slopes[0], np.eye(len(names)), strict=True))
     if len(terms) == 1:
         return _product(names, terms[0][1])
@@ -191,7 +199,7 @@ def formula(
     ways = [[_factor(c / unit, fixed) for c, _ in terms] for unit, _ in terms]
     factors = min(ways, key=lambda way: sum(text.lstrip("-")[:1].isdigit() for text in way))
     texts = (f + _product(names, powers) for f, (_, powers) in zip(factors, terms, strict=True))
-    return " + ".join(texts).replace("+ -", "- ").replace("*1/", "/")
+    return hedge + " + ".join(texts).replace("+ -", "- ").replace("*1/", "/")
 
 
 def _constant(ratios: np.ndarray) -> bool:

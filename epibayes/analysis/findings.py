@@ -14,6 +14,7 @@ from epibayes.analysis.identifiability import COLUMNS, CONFLICT, MOSTLY, PRIOR_D
 from epibayes.errors import EpibayesError
 
 _GROUPS = 6  # sentences of one kind
+_OWN = "(own)"
 
 
 @dataclass(repr=False, eq=False)
@@ -104,18 +105,22 @@ class Findings:
             self.warnings.append(
                 f"The data conflict with the prior of {name}: its posterior lies {abs(shift):.1f} "
                 f"prior standard deviations {'above' if shift > 0 else 'below'} the prior's "
-                "centre. Check that prior and its units."
+                "centre. Check that prior, and the model."
             )
         driven = table[table["verdict"] == PRIOR_DRIVEN]
         effects = driven["kind"] == "counterfactual"
         self.warnings += [f"{label}: {text}" for text in _quantities(driven[~effects])]
-        self.warnings += [f"{label}: {text}" for text in _counterfactuals(driven[effects])]
+        judged = table[table["kind"] == "counterfactual"]
+        self.warnings += [f"{label}: {text}" for text in _counterfactuals(judged)]
         rest = table[~table["verdict"].isin([PRIOR_DRIVEN, UNKNOWN])]
         if names := list(rest.index[rest["kind"] != "counterfactual"]):
             verb = "should say" if expected else "say"
             self.passed.append(f"The data {verb} more than the priors about {listed(names, 12)}.")
-        judged = table[table["kind"] == "counterfactual"]
-        if names := [k for k in _scenarios(judged) if k not in _scenarios(driven[effects])]:
+        if names := [
+            k
+            for k in _scenarios(rest[rest["kind"] == "counterfactual"])
+            if k not in _scenarios(driven[effects])
+        ]:
             self.passed.append(
                 f"With these priors, the effects of {listed(names)} rest mostly on the data."
             )
@@ -125,9 +130,12 @@ def _scenarios(table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(name.rpartition(": ")[0] for name in table.index))
 
 
-def _priors(rests_on: str) -> str:
-    names = rests_on.split("; ")
-    return f"the prior{'s' * (len(names) > 1)} of {listed(names)}" if rests_on else "the priors"
+def _leading(rests_on: str) -> str:
+    return rests_on.partition("; ")[0]
+
+
+def _prior_of(source: str) -> str:
+    return f"the prior of {source}" if source else "the priors"
 
 
 def _quantities(table: pd.DataFrame) -> Iterator[str]:
@@ -140,24 +148,33 @@ def _quantities(table: pd.DataFrame) -> Iterator[str]:
             f"{listed(names)}. The posterior keeps {width} of the prior's width, so report "
             f"{'these as assumptions' if len(names) > 1 else 'this as an assumption'}."
         )
-    groups = list(table[~returned].groupby("rests_on", sort=False))
-    for sources, rows in groups[:_GROUPS]:
-        them = "them" if len(rows) > 1 else "it"
-        narrowed = f"The data narrow {them}, but the uncertainty left"
-        start = narrowed if rows["contraction"].notna().all() else "The result"
-        where = "its own prior" if list(rows.index) == [sources] else _priors(sources)
-        yield f"{listed(list(rows.index))}. {start} rests on {where}."
+    narrowed = table[~returned]
+    sources = narrowed["rests_on"].map(_leading)
+    groups = list(narrowed.groupby(sources.where(sources != narrowed.index, _OWN), sort=False))
+    for source, rows in groups[:_GROUPS]:
+        several = len(rows) > 1
+        own = "their own priors" if several else "its own prior"
+        left = f"The data narrow {'them' if several else 'it'}, but the uncertainty left"
+        yield (
+            f"{listed(list(rows.index))}. "
+            f"{left if rows['contraction'].notna().all() else 'The result'} rests chiefly on "
+            f"{own if source == _OWN else _prior_of(source)}."
+        )
     if rest := [name for _, rows in groups[_GROUPS:] for name in rows.index]:
         yield f"also {listed(rest)}."
 
 
 def _counterfactuals(table: pd.DataFrame) -> Iterator[str]:
-    """One sentence for each prior that leads, naming the scenarios."""
-    leading = table["rests_on"].str.partition("; ")[0] if len(table) else []
-    for source, rows in table.groupby(leading, sort=False):
-        names = _scenarios(rows)
-        what = listed(list(rows.index.str.rpartition(": ").get_level_values(2).unique()), 4)
+    """One sentence for each prior that leads in some scenarios, naming them."""
+    by_source: dict[str, list[str]] = {}
+    for scenario, rows in table.groupby(lambda name: name.rpartition(": ")[0], sort=False):
+        driven = rows[rows["verdict"] == PRIOR_DRIVEN]
+        if len(driven):
+            outcomes = listed([name.rpartition(": ")[2] for name in driven.index], 2)
+            label = scenario if len(driven) == len(rows) else f"{scenario} (on {outcomes})"
+            by_source.setdefault(driven["rests_on"].map(_leading).mode()[0], []).append(label)
+    for source, names in by_source.items():
         yield (
-            f"the effect of the scenario{'s' * (len(names) > 1)} {listed(names, 5)} (on {what}). "
-            f"It rests mostly on {_priors(source)}, so report it as conditional on that."
+            f"the effect of the scenario{'s' * (len(names) > 1)} {listed(names, 5)}. It rests "
+            f"chiefly on {_prior_of(source)}, so report it as conditional on that."
         )

@@ -26,7 +26,7 @@ from epibayes.inference.scenarios import Scenario
 
 MOSTLY = 0.5  # the prior share beyond which the priors say more than the data
 FAR = 3.0  # prior standard deviations; a prior puts 0.3% of its mass beyond
-SENSITIVE = 0.05  # for power-scaling, the threshold of Kallioinen et al. (2023)
+SENSITIVE = 0.05  # for power-scaling, the threshold of Kallioinen et al. (2024)
 PRIOR_DRIVEN, CONFLICT, INFORMED, UNKNOWN = "prior-driven", "conflict", "informed", "unknown"
 COLUMNS = [
     "kind",
@@ -129,7 +129,7 @@ def main_sources(parameters: Sequence[str], pulls: np.ndarray) -> str:
 def with_verdicts(table: pd.DataFrame, parameters: Sequence[str]) -> pd.DataFrame:
     """The table with a verdict: by the prior share, or by power-scaling where there is none."""
     share, prior, data = (table[k] for k in COLUMNS[3:6])
-    by_power = share.isna() & (prior >= SENSITIVE) & (prior > data)
+    by_power = share.isna() & (prior >= SENSITIVE) & (data < SENSITIVE)
     table["verdict"] = np.select(
         [
             (table["shift"].abs() > FAR) & table.index.isin(parameters),

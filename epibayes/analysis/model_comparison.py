@@ -132,14 +132,14 @@ def _likelihood(study: Any) -> str:
         return "simulator"
     observations = (series.observation for series in _fitted(study))
     names = (o.likelihood + " on running totals" * o.cumulative for o in observations)
-    process = "" if study.process.kind == "ode" else f" ({study.process.kind})"
+    process = "" if study.process.kind not in ("chain", "map") else f" on a {study.process.kind}"
     return ", ".join(dict.fromkeys(names)) + process
 
 
 def labels(studies: Sequence[Any]) -> list[str]:
     """Distinct names for fits: by likelihood, by study, by both, or else numbered."""
     kinds, names = [_likelihood(study) for study in studies], [study.name for study in studies]
-    both = [f"{name}, {kind}" for name, kind in zip(names, kinds, strict=True)]
+    both = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
     numbered = [f"{name} {i}" for i, name in enumerate(names, 1)]
     choices = (names, kinds if len(set(names)) == 1 else both, numbered)
     return next(choice for choice in choices if len(set(choice)) == len(choice))

@@ -43,7 +43,8 @@ class _Problem:
         strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
         self.basis = directions * np.sqrt(np.maximum(strengths, 1e-12 * strengths.max()))
         # The steps of a random walk keep their prior, without which they would fit any data.
-        self.kept = [k for k in self.priors.names if with_priors or k not in estimated(study)]
+        dropped = [name] if with_priors else estimated(study)
+        self.kept = [k for k in self.priors.names if k not in dropped]
         definition = study.definitions.get(name)
         self.fixed = isinstance(definition, np.ndarray) and not definition.ndim
         self.expression, self.element = name, 0
@@ -159,7 +160,11 @@ def profile(
                 found[value] = _better(
                     found[value], problem.maximise(found[before][0], value, unit)
                 )
-    return _table(problem, {value: found[value] for value in grid}, values is None)
+    table = _table(problem, {value: found[value] for value in grid}, values is None)
+    if with_priors:
+        whose = "The other priors" if name in problem.priors.names else "All the priors"
+        table.attrs["verdict"] += f" {whose} count as data here."
+    return table
 
 
 def _better(*results: tuple[np.ndarray, float, bool]) -> tuple[np.ndarray, float, bool]:

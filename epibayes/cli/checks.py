@@ -68,6 +68,18 @@ def _save_plot(kind: str, result: Any, file: Path | None) -> None:
         raise EpibayesError(f"Cannot save {file}: {error.strerror}. Choose another file.") from None
 
 
+def _is_saved(name: str) -> bool:
+    """Whether a name means a fit. A paper's name does only if a fit is saved under it."""
+    path = Path(name)
+    if name in eb.papers.STUDIES:
+        return (path / "fit.nc").is_file()
+    return (
+        path.is_dir()
+        or path.suffix == ".nc"
+        or (len(path.parts) > 1 and not path.suffix and not path.exists())
+    )
+
+
 @click.command(short_help="Say what the data identify, and whether the fit suits them.")
 @study_options
 @click.option("--at", multiple=True, metavar="NAME=VALUE", help="For a study: a value to examine.")
@@ -79,21 +91,15 @@ def check(
 ) -> None:
     """Print the cheap checks in plain sentences.
 
-    STUDY is the folder of a saved fit; or a paper or a model file, to check it before sampling.
+    Give the folder of a saved fit; or a paper or a model file, to check it before sampling.
     """
     context = click.get_current_context()
-    path, converged = Path(context.params["study_name"]), True
-    if (
-        (path / "fit.nc").is_file()
-        or path.suffix == ".nc"
-        or (path.is_dir() and path.name not in eb.papers.STUDIES)
-    ):
+    path, converged = context.params["study_name"], True
+    if _is_saved(path):
         own = ("study_name", "tables", "strict", "as_json")
         for option in (option for option in context.command.params if option.name not in own):
-            if (
-                context.get_parameter_source(str(option.name))
-                is click.core.ParameterSource.COMMANDLINE
-            ):
+            source = context.get_parameter_source(str(option.name))
+            if source is click.core.ParameterSource.COMMANDLINE:
                 raise EpibayesError(
                     f"{option.opts[0]} changes a study, and {path} is a saved fit. Leave it out, "
                     "or name the study."

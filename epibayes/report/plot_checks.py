@@ -6,18 +6,18 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scipy.stats
 
 from epibayes.analysis import uniformity
 from epibayes.errors import EpibayesError, nearest
+from epibayes.report import style
 
 if TYPE_CHECKING:
     from epibayes.analysis.calibration import Calibration
 
-_LINE, _FAULT, _BAND = "#0072B2", "#D55E00", "0.88"
+_LINE, _FAULT, _BAND = style.COLOURS[0], style.COLOURS[1], "0.88"
 _PANELS, _LINES, _BINS = 24, 8, 10
 
 
@@ -26,7 +26,7 @@ def ranks(
     names: str | Sequence[str] | None = None,
     *,
     kind: str = "ecdf",
-    axes: Any = None,
+    ax: Any = None,
 ) -> np.ndarray:
     """One panel for each quantity of `Study.sbc`; of many, those furthest from uniform.
 
@@ -40,24 +40,19 @@ def ranks(
     chosen = list(worst if names is None else [names] if isinstance(names, str) else names)
     for name in (name for name in chosen if name not in table.index):
         raise EpibayesError(f"'{name}' was not ranked. {nearest(name, table.index)}")
-    if axes is None:
-        columns = min(len(chosen), 4 if len(chosen) > 6 else 3)
-        rows = math.ceil(len(chosen) / columns)
-        size = (2.6 * columns + 0.6, 1.9 * rows + 0.5)
-        figure, axes = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")
-        for unused in np.ravel(axes)[len(chosen) :]:
-            unused.remove()
-        figure.supxlabel("Rank of the true value, as a share of the draws", fontsize="medium")
-        figure.supylabel("ECDF less uniform" if kind == "ecdf" else "Fits", fontsize="medium")
-    if np.size(axes) < len(chosen):
-        raise EpibayesError(f"Give {len(chosen)} axes, one for each quantity, or fewer names.")
-    panels = np.ravel(axes)[: len(chosen)]
-    for ax, name in zip(panels, chosen, strict=True):
+    columns = 4 if len(chosen) > 6 else 3
+    panels = style.panels(ax, len(chosen), columns, (2.8, 2.1))
+    for i, (panel, name) in enumerate(zip(panels, chosen, strict=True)):
         verdict = table.loc[name, "verdict"]
         colour = _LINE if verdict == "uniform" else _FAULT
-        (_ecdf if kind == "ecdf" else _histogram)(ax, calibration, name, colour)
-        ax.set_title(name if verdict == "uniform" else f"{name}: {verdict}", fontsize="medium")
-        ax.set_xlim(0, 1)
+        (_ecdf if kind == "ecdf" else _histogram)(panel, calibration, name, colour)
+        title = name if verdict == "uniform" else f"{name}: {verdict}"
+        panel.set_title(style.text(title), fontsize="medium")
+        panel.set_xlim(0, 1)
+        if i % columns == 0:
+            panel.set_ylabel("ECDF less uniform" if kind == "ecdf" else "Fits")
+        if i >= len(chosen) - columns:
+            panel.set_xlabel("Fractional rank of the truth")
     return panels
 
 
@@ -84,7 +79,7 @@ def profile(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """The result of `Fit.profile`. Values above the dashed line form its 95% interval."""
     if "cutoff" not in getattr(table, "attrs", ()):
         raise EpibayesError("This is not a profile. Give the table that `fit.profile` returns.")
-    ax = ax or plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    ax = style.axes(ax, (6, 3.8))
     cutoff, heights = table.attrs["cutoff"], -table["fall"]
     ax.plot(table.index, heights, "o-", color=_LINE, markersize=4)
     if not table["converged"].all():
@@ -96,7 +91,11 @@ def profile(table: pd.DataFrame, *, ax: Any = None) -> Any:
     if table.index[0] > 0 and table.index[-1] > 30 * table.index[0]:
         ax.set_xscale("log")
     bottom = np.clip(1.05 * heights.min(), -5 * cutoff, -1.5 * cutoff)
-    ax.set(xlabel=table.index.name, ylabel="Log-likelihood less its best", ylim=(bottom, 0.3))
+    ax.set(
+        xlabel=style.text(table.index.name),
+        ylabel="Log-likelihood less its best",
+        ylim=(bottom, 0.3),
+    )
     ax.legend(frameon=False, loc="lower center")
     return ax
 
@@ -105,23 +104,29 @@ def prcc(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """The result of `Fit.prcc`: bars, or for an outcome in time the strongest as lines."""
     if "prcc" not in getattr(table, "columns", ()):
         raise EpibayesError("These are not PRCCs. Give the table that `fit.prcc` returns.")
-    label = f"PRCC with {table.attrs.get('outcome', 'the outcome')}"
+    label = style.text(f"PRCC with {table.attrs.get('outcome', 'the outcome')}")
     if table.index.nlevels == 1:
-        ax = ax or plt.subplots(figsize=(6, 1.2 + 0.28 * len(table)), layout="constrained")[1]
+        ax = style.axes(ax, (6, 1.2 + 0.28 * len(table)))
         values = table["prcc"]
         errors = np.abs([values - table["low"], table["high"] - values])
-        ax.barh(table.index, values, xerr=errors, color=np.where(values > 0, _FAULT, _LINE))
+        ax.barh(
+            table.index.map(style.text),
+            values,
+            xerr=errors,
+            color=np.where(values > 0, _FAULT, _LINE),
+        )
         ax.axvline(0, color="0.4", linewidth=0.8)
         ax.set(xlabel=label, xlim=(-1.05, 1.05), ylim=(len(table) - 0.4, -0.6))
         return ax
-    ax = ax or plt.subplots(figsize=(8, 4), layout="constrained")[1]
+    ax = style.axes(ax, (8, 4))
     strengths = table["prcc"].abs().groupby("parameter").mean()
-    for name in strengths.nlargest(_LINES).index:
-        rows = table.xs(name, level="parameter")
-        (line,) = ax.plot(rows.index, rows["prcc"], label=name)
-        ax.fill_between(rows.index, rows["low"], rows["high"], color=line.get_color(), alpha=0.2)
+    for i, name in enumerate(strengths.nlargest(_LINES).index):
+        rows, look = table.xs(name, level="parameter"), style.look(i)
+        colour = look.pop("colour")
+        ax.plot(rows.index, rows["prcc"], color=colour, label=style.text(name), **look)
+        ax.fill_between(rows.index, rows["low"], rows["high"], color=colour, alpha=0.2, linewidth=0)
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.set(ylabel=label, ylim=(-1.05, 1.05))
-    ax.tick_params(axis="x", labelrotation=30)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    style.time_axis(ax, table.index.levels[0])
+    style.legend(ax)
     return ax

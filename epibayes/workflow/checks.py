@@ -75,7 +75,8 @@ class FitChecks:
             By default it steps out from the posterior's median until the likelihood has clearly
             fallen, or to the furthest draw of the prior.
         priors
-            Whether to add the log-priors, which keep the other parameters plausible.
+            Whether to add the log-priors, which keep the other parameters plausible. A scalar
+            parameter's own prior is still left out.
 
         Returns
         -------
