@@ -30,11 +30,12 @@ def branched(run: Run) -> np.ndarray | None:
     given = [list(map(id, each.values.given.values())) for each in (run, trunk)]
     if not same or given[0] != given[1]:
         return None
-    shared = int(np.searchsorted(run.points.time, run.scenario.begins(run.study.clock), "right"))
+    begins = run.scenario.begins(run.study.clock)
+    shared = int(np.searchsorted(run.points.time, begins, "right"))
+    if begins <= 0 or not shared:  # a change at the start may reach the initial state
+        return None
     if shared == len(run.index):
         return trunk.path
-    if not shared:
-        return None
     system = run.study.system
     grid = _after(run.grid, shared - 1)
     state = list(trunk.path[: len(system.compartments), shared - 1, None])

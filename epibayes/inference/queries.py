@@ -35,7 +35,10 @@ def at(run: Run, series: Expression, when: Expression | str) -> np.ndarray:
 
 def total(run: Run, series: Expression, start: Expression | str, end: Expression | str) -> Any:
     """`total(x, '2022-06-01', '2022-06-30')`: the sum over these rows, both included."""
-    return run.series(series)[_row(run, start) : _row(run, end) + 1].sum(axis=0, keepdims=True)
+    first, last = _row(run, start), _row(run, end)
+    if last < first:
+        raise EpibayesError(f"The total of {series} ends before it starts. Swap {start} and {end}.")
+    return run.series(series)[first : last + 1].sum(axis=0, keepdims=True)
 
 
 def first(run: Run, condition: Expression) -> np.ndarray:
