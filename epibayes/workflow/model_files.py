@@ -33,6 +33,7 @@ from epibayes.workflow.model_text import ModelText
 from epibayes.workflow.study import Study
 
 _AS_GIVEN = ("initial", "disease_free", "derived", "outcomes", "stages", "title", "caveats")
+_ARITHMETIC = ("flows", "where", "initial", "parameters", "derived", "outcomes")
 _DAYS = {"day": 1, "week": 7}
 _OFFSETS = {"month": "ME", "quarter": "QE", "year": "YE"}
 
@@ -117,6 +118,8 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
             )
     file = _with_own_pi(checked(text.tables, keys.TOP))
     file = {name: {} for name in keys.NAMED} | file
+    file |= {key: mapped(file[key], _typed) for key in _ARITHMETIC}
+    file["observe"] = {k: mapped(v, _typed, ["column"]) for k, v in file["observe"].items()}
     settings = checked(file.get("system", {}), keys.SYSTEM, "system")
     time = checked(file.get("time", {}), keys.TIME, "time")
     time |= {} if start is None else {"start": start}
@@ -157,6 +160,11 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
             except EpibayesError as error:
                 raise EpibayesError(f'In the prior "{prior}": {error}') from None
     return study
+
+
+def _typed(text: str) -> str:
+    """Arithmetic as it is pasted from a paper, with the signs that a keyboard has."""
+    return text.translate(str.maketrans("−–×·∗", "--***"))
 
 
 def _with_own_pi(file: dict[str, Any]) -> dict[str, Any]:

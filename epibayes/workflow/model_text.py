@@ -25,6 +25,7 @@ _HEADER = re.compile(rf"\s*\[(\[?)({_KEY})\]\]?\s*(?:#.*)?")
 _ASSIGNMENT = re.compile(rf"({_KEY})=")
 # What is likely to be wrong with a line that TOML refuses.
 _HINTS = (
+    (r"^\s*```", "Remove the lines of backticks around the model."),
     (r"[“”‘’]", "Use straight quotes, as a plain text editor types them."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*\d+[/.-]\d+[/.-]\d+", "Write a date as 2022-03-08."),

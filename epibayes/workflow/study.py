@@ -22,9 +22,10 @@ from epibayes.workflow.display import StudyDisplay
 from epibayes.workflow.fit import Fit
 from epibayes.workflow.point import Point
 from epibayes.workflow.predictions import StudyPredictions
+from epibayes.workflow.stages import StudyStages
 
 
-class Study(Declaration, StudyChecks, StudyPredictions, StudyDisplay):
+class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDisplay):
     """A system, its priors, its observations and its data. Printing it shows all of them.
 
     A study is plain data: it is saved inside every fit, and never changes once made. `replace`

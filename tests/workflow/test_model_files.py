@@ -117,6 +117,7 @@ def test_any_word_can_name_a_series(read, name):
         SCHOOL.encode("utf-16"),
         SCHOOL.replace(" = ", "\xa0= "),
         "format = 1\n" + SCHOOL,
+        school("N - 1", "N − 1", "gamma * I", "gamma × I"),
         school("1978-01-21", '"1978-01-21"'),
         school("1978-01-21", "1978-01-21T00:00:00"),
         school("start =", "# start =", "column =", "# column ="),
@@ -180,6 +181,17 @@ def test_schedules_scenarios_and_published_figures(read):
     assert study.published[1].rounding == 0.005
     assert study.at().evaluate("beta", "late").tolist() == [1.7, 1.7, 1.7, 0.85]
     assert eb.Study.from_dict(json.loads(json.dumps(study.to_dict()))).to_dict() == study.to_dict()
+
+
+def test_walks_and_surveillance_are_written_as_in_python(read):
+    walk = {"schedule": "random_walk", "initial": "LogNormal(mu=0.5, sigma=0.2)", "every": 2}
+    seen = {"mean": "infection", "reporting": "Beta(2, 2)", "delay": "Gamma(mu=2, sigma=1)"}
+    text = SCHOOL.partition("[observe")[0] + f"[observe]\nin_bed = {toml(seen)}"
+    study = read(text.replace('"TruncatedNormal(mu=2, sigma=1, lower=0)"', toml(walk)), IN_BED)
+    python = read(SCHOOL, IN_BED).with_parameters(beta=eb.random_walk(walk["initial"], every=2))
+    assert study.to_dict() == python.replace(observe={"in_bed": eb.Observation(**seen)}).to_dict()
+    assert {"beta_steps", "beta_sigma", "reporting_in_bed"} < study.definitions.priors.keys()
+    assert "beta_sigma" not in study.with_parameters(beta_sigma=0.1).definitions.priors
 
 
 def test_strata_and_erlang_stages():
