@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 # For each degree, how many of the loosest directions have terms of that degree.
-_DIRECTIONS = {2: 12, 3: 4}
-_CLEAR = 4.0  # standard errors by which a term must stand out
-_RADII = (0.1, 0.5, 1.0)  # of the points that each round fits to, in standard deviations
+_DIRECTIONS = {2: 12, 3: 5}
+_CLEAR = 3.5  # standard errors by which a term must stand out
+_RADII = (0.03, 0.4, 1.0, 1.3)  # of the points that each round fits to, in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +78,11 @@ def bent(
             break
         z, values, slopes = z[usable], values[usable], slopes[usable]
         design = np.hstack([basis.products(z), z, np.ones((len(z), 1))])
-        inverse = np.linalg.pinv(design.T @ design, hermitian=True)
-        fitted = inverse @ design.T @ (slopes + z)
-        # Each point has a mirror image, so only half of them count.
-        errors = np.sqrt(np.outer(np.diag(inverse), 2 * (slopes + z - design @ fitted).var(axis=0)))
+        weights = np.linalg.pinv(design.T @ design, hermitian=True) @ design.T
+        fitted = weights @ (slopes + z)
+        # Sandwich errors, since residuals grow outward. Mirror images count once.
+        leverage = np.minimum(np.einsum("ij,ji->i", design, weights), 0.99)
+        errors = np.sqrt(2 * weights**2 / (1 - leverage) @ (slopes + z - design @ fitted) ** 2)
         clear = tighter & (abs(fitted) > _CLEAR * errors)[: len(terms)]
         stiffness = np.maximum(1 - np.diag(fitted[len(terms) : -1]), 1)
         move = np.zeros_like(basis.scale)

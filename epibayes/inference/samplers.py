@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+import threadpoolctl
 
 from epibayes import cache
 from epibayes.errors import EpibayesError
@@ -95,7 +96,8 @@ def modes_of(
         candidates = settings.rng("starts").standard_normal((200, density.size))
     else:
         candidates = density.unconstrain({name: value[:200] for name, value in prior.items()})
-    return optimisation.find_modes(density, candidates, starts, density.dense)
+    with threadpoolctl.threadpool_limits(1):  # on small matrices, BLAS threads only spin
+        return optimisation.find_modes(density, candidates, starts, density.dense)
 
 
 def _describe(modes: list[Mode], x: np.ndarray, density: Density) -> dict[str, Any]:
@@ -124,7 +126,8 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
     """nutpie with a low-rank mass matrix, in a basis that whitens and straightens the posterior."""
     chains = settings.chains or 4
     options = {"draws": settings.draws or 1000, "tune": settings.tune or 400, "chains": chains}
-    basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
+    with threadpoolctl.threadpool_limits(1):
+        basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
     notes = []
     for target in [settings.target_accept] if settings.target_accept else [0.9, 0.99]:
         settings.say(f"Sampling {chains} chains")
