@@ -12,6 +12,7 @@ import scipy.stats
 from epibayes.analysis.counterfactuals import ready
 from epibayes.analysis.outcomes import kind_of, outcomes_under, summarised
 from epibayes.analysis.summary import ESTIMATES, estimates
+from epibayes.dynamics.expressions import parse
 from epibayes.errors import EpibayesError
 from epibayes.inference.draws import Draws
 from epibayes.inference.published import Published
@@ -20,6 +21,9 @@ from epibayes.inference.steps import coarsest
 # One rule for every paper: a figure reproduces within this share of itself, or within its rounding.
 TOLERANCE = 0.01
 REPRODUCTION = ["name", "published", "computed", "verdict", "note"]
+# A figure that needs a scenario or a search is computed from so many draws.
+COSTLY_DRAWS = 1024
+_SEARCHES = {"crossing", "elasticity"}
 
 
 def _computed(
@@ -30,18 +34,20 @@ def _computed(
         raise EpibayesError("This study has no published figures. Declare them as `published`.")
     formulas: dict[Any, dict[str, str]] = {}
     for i, figure in enumerate(figures):
-        formulas.setdefault(figure.scenario, {})[f"{i}: {figure.name}"] = figure.formula
+        costly = figure.scenario is not None or bool(_SEARCHES & set(parse(figure.formula).calls))
+        formulas.setdefault((figure.scenario, costly), {})[f"{i}: {figure.name}"] = figure.formula
     # Scenarios that are asked the same, on the same rows and steps, also share the fitted path.
     groups: dict[Any, tuple[pd.Index, list[Any]]] = {}
     for which, own in formulas.items():
-        scenario = draws.study.scenario(which)
+        scenario = draws.study.scenario(which[0])
         index = draws.rows(scenario)
-        key = (len(index), prepare(draws, scenario, index).steps, *own.values())
+        key = (len(index), prepare(draws, scenario, index).steps, which[1], *own.values())
         groups.setdefault(key, (index, []))[1].append(which)
     values: dict[str, np.ndarray] = {}
-    for (_, steps, *_), (index, members) in groups.items():
-        scenarios = [draws.study.scenario(which) for which in members]
-        results = outcomes_under(draws.with_steps(steps), formulas[members[0]], scenarios, index)
+    for (_, steps, costly, *_), (index, members) in groups.items():
+        scenarios = [draws.study.scenario(which) for which, _ in members]
+        chosen = draws.thinned(COSTLY_DRAWS if costly else None).with_steps(steps)
+        results = outcomes_under(chosen, formulas[members[0]], scenarios, index)
         for which, result in zip(members, results, strict=True):
             values |= zip(formulas[which], result.values(), strict=True)
     return [values[f"{i}: {figure.name}"] for i, figure in enumerate(figures)]
@@ -80,7 +86,7 @@ def reproduce(point: Draws) -> pd.DataFrame:
     return pd.DataFrame([judge(figure, estimates(values[figure])["mean"]) for figure in figures])
 
 
-def within_intervals(point: Draws, count: int = 1024) -> Draws:
+def within_intervals(point: Draws, count: int = COSTLY_DRAWS) -> Draws:
     """Draws that fill the published intervals of the estimates, independently and evenly."""
     study = point.study
     estimated = (f for f in study.published if f.estimate and f.formula in study.definitions)
@@ -164,7 +170,7 @@ def _diagnostics(figure: Published, draws: np.ndarray, chains: int | None) -> di
     row = {f"published_{k}": np.nan if value is None else value for k, value in theirs.items()}
     row |= {"mc_error": np.nan, "geweke": np.nan}
     if chains and len(draws) >= 100 * chains and np.isfinite(draws).all() and np.ptp(draws):
-        by_chain = draws.reshape(chains, -1)
+        by_chain = draws[: len(draws) // chains * chains].reshape(chains, -1)
         row |= {"mc_error": _error(by_chain), "geweke": geweke(by_chain)}
     return row
 

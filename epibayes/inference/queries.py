@@ -110,7 +110,7 @@ def crossing(run: Run, difference: Expression, parameter: Expression | str) -> n
                 near[found], far[found] = direction * inner, direction * outer
     bracketed = ~np.isnan(far)
     far[~bracketed] = 0
-    for _ in range(32):
+    for _ in range(22):
         middle = (near + far) / 2
         same = value(middle) * side > 0
         near, far = np.where(same, middle, near), np.where(same, far, middle)

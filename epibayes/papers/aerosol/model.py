@@ -45,8 +45,8 @@ OUR_PARAMETERS = {
     "E0": "LogNormal(mu=log(40), sigma=1)",
     "beta1": "LogNormal(mu=log(1.6), sigma=0.5)",
     "T": "LogNormal(mu=log(14), sigma=0.5)",
-    "t_star": "Normal(mu=10, sigma=5)",
-    "floor": "LogNormal(mu=log(0.4), sigma=0.5)",  # where transmission tends under lockdown
+    "floor": "LogitNormal(mu=logit(0.4), sigma=0.8)",  # where transmission tends under lockdown
+    "t_half": "Normal(mu=10, sigma=5)",  # the day on which it is halfway there from beta1
     "share": "LogitNormal(mu=0, sigma=1.5)",  # of the floor, by aerosol
     "transmission3": "LogNormal(mu=log(0.9), sigma=0.5)",
     "p1": "LogitNormal(mu=logit(0.04), sigma=0.5)",
@@ -54,6 +54,7 @@ OUR_PARAMETERS = {
     "p3": "LogitNormal(mu=logit(0.08), sigma=0.5)",
     "delta2": "LogNormal(mu=log(0.01), sigma=1)",
     "delta3": "LogNormal(mu=log(0.05), sigma=1)",
+    "t_star": "t_half - baseline(T / 2 * log(1 + 2 * share * floor / max(beta1 - floor, 0.01)))",
     "beta_min": "floor * (1 - share)",
     "xi2": "floor * share / baseline(f)",
     "beta3": "transmission3 - baseline(f * xi3)",
@@ -79,7 +80,8 @@ CAVEATS = (
     "under lockdown, which the paper fixes by assuming beta_min = 0.1: read it given that share.",
     "Hospital, ICU and death figures follow from the paper's fixed rates, and are not fitted. "
     "Deaths fall well short of the 588 announced.",
-    "Residuals are correlated over days, so intervals from independent errors are too narrow.",
+    "Errors persist from day to day. Allowing for that makes modelled totals far less certain than "
+    "the reported ones, so read scenarios as shares averted; ignoring it is overconfident.",
 )
 
 
@@ -95,7 +97,7 @@ def study(
     Parameters
     ----------
     likelihood
-        Any likelihood, by default "negbin", on daily asymptomatic, symptomatic and converted
+        Any likelihood, by default "negbin-ar", on daily asymptomatic, symptomatic and converted
         cases; or "paper", least squares on the running totals of asymptomatic and confirmed cases.
     data
         Daily "asymptomatic", "confirmed" and "converted"; by default Shanghai's. "confirmed"
@@ -156,7 +158,9 @@ def study(
         published_values={**ESTIMATES, **ASSUMED, "E0": 40},
         caveats=CAVEATS,
     )
-    return declared if likelihood in (None, "paper") else declared.with_likelihood(str(likelihood))
+    return (
+        declared if likelihood == "paper" else declared.with_likelihood(likelihood or "negbin-ar")
+    )
 
 
 def _errata(printed: Any) -> Collection[str]:

@@ -4,7 +4,8 @@ Wang, Li, Gao, Huang, Tang, Tang, Cheke and Zhou (2023), BMC Infectious Diseases
 doi:10.1186/s12879-023-08316-7.
 """
 
+from epibayes.papers.tracing import control
 from epibayes.papers.tracing.model import reproduce, study
 from epibayes.papers.tracing.scenarios import release
 
-__all__ = ["release", "reproduce", "study"]
+__all__ = ["control", "release", "reproduce", "study"]

@@ -97,7 +97,8 @@ CAVEATS = (
     "Resurgence means more expected cases on 30 June than on 16 June. The paper defines none.",
     "The data say little about contact, tracing and diagnosis after mid-April one by one, so the "
     "risk of a full reopening follows the priors on easing, q3 and delta3.",
-    "Residuals are correlated over days, so intervals from independent errors are too narrow.",
+    "Errors persist from day to day. Allowing for that makes modelled totals far less certain than "
+    "the reported ones, so read scenarios as shares averted; ignoring it is overconfident.",
 )
 
 
@@ -107,8 +108,8 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
     Parameters
     ----------
     likelihood
-        Any likelihood, by default "negbin", on daily counts to 31 May; or "paper", least squares
-        with one error size for both series.
+        Any likelihood, by default "negbin-ar", on daily counts to 31 May; or "paper", least
+        squares with one error size for both series.
     data
         Daily "found_in_community" and "found_in_quarantine"; by default Shanghai's.
     """
@@ -136,7 +137,7 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
     if likelihood == "paper":
         error = {"error": "HalfNormal(sigma=2000)"}
         return declared.replace(observe=LEAST_SQUARES, parameters={**declared.parameters, **error})
-    return declared.with_likelihood(likelihood) if likelihood else declared
+    return declared.with_likelihood(likelihood or "negbin-ar")
 
 
 def reproduce() -> pd.DataFrame:
