@@ -198,11 +198,14 @@ def _scored(
         drawn = drawn[np.isfinite(drawn).all(axis=1)]
         if not (len(rows) and len(steps) and len(drawn)):
             continue
-        rng, totals = np.random.default_rng([seed, fitted]), is_running_total(study, series)
-        naive = scoring.baseline(series.values, steps[-1], _DRAWS, rng, totals)
-        naive = naive[:, steps[-len(observed) :][rows] - 1]
-        logged = bool(series.target.min() >= 0)
-        ours, theirs = (scoring.score(observed[rows], x, logged) for x in (drawn, naive))
+        totals, logged = is_running_total(study, series), bool(series.target.min() >= 0)
+        naive = (
+            scoring.baseline(series.values, steps[-1], _DRAWS, [seed, fitted], totals, log)
+            for log in (False, True)
+        )
+        candidates = [drawn, *(paths[:, steps[-len(observed) :][rows] - 1] for paths in naive)]
+        ours, theirs, on_logs = (scoring.score(observed[rows], x, logged) for x in candidates)
+        theirs["log_crps"] = on_logs["log_crps"]
         where = {
             "origin": study.fitted_index[-1],
             "series": name,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,20 +13,20 @@ ALL = "all"
 
 
 def baseline(
-    history: np.ndarray, ahead: int, count: int, rng: np.random.Generator, totals: bool = False
+    history: np.ndarray, ahead: int, count: int, seed: Any, totals: bool = False, log: bool = False
 ) -> np.ndarray:
     """The last value, moved at each step by one of the latest changes, up or down: (draw, step).
 
-    Changes are on the scale log(1 + y) unless a value is negative. Running `totals` go on by the
-    baseline of their increments.
+    With `log` the changes are those of log(1 + y): each score is held against the baseline of its
+    own scale, as the other is far easier to beat. Running `totals` go on by their increments.
     """
     if totals and len(history) > 1:
-        return history[-1] + baseline(np.diff(history), ahead, count, rng).cumsum(axis=1)
-    logged = history.min() >= 0
-    values = np.log1p(history) if logged else history
+        return history[-1] + baseline(np.diff(history), ahead, count, seed, log=log).cumsum(axis=1)
+    values = np.log1p(np.maximum(history, 0)) if log else history
     changes = np.diff(values)[-_RECENT:] if len(values) > 1 else np.zeros(1)
-    paths = values[-1] + rng.choice(np.append(changes, -changes), (count, ahead)).cumsum(axis=1)
-    return np.expm1(np.maximum(paths, 0)) if logged else paths
+    steps = np.random.default_rng(seed).choice(np.append(changes, -changes), (count, ahead))
+    paths = np.maximum(values[-1] + steps.cumsum(axis=1), 0 if values.min() >= 0 else -np.inf)
+    return np.expm1(paths) if log else paths
 
 
 def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np.ndarray]:

@@ -88,8 +88,9 @@ class FitPredictions:
         """
         change = self.study.scenario(scenario)
         if changes:
-            dated = {"start": forecasts.first_change(self.study)} | changes
-            change = (change or Scenario()) + Scenario.from_dict(dated)
+            if {"set", "scale"} & changes.keys():
+                changes.setdefault("start", forecasts.first_change(self.study))
+            change = (change or Scenario()) + Scenario.from_dict(changes)
         index = forecasts.rows_ahead(self.study, horizon, until)
         return _warned(forecasts.forecast(self._draws(), change, index, self.record["seed"]))
 

@@ -43,9 +43,10 @@ def test_the_crps_of_normal_draws_has_its_closed_form():
 
 def test_the_baseline_has_no_trend_and_widens_with_the_root_of_time():
     history, rng = np.expm1(5 + 0.1 * np.arange(30)), np.random.default_rng(0)
-    logs = np.log1p(scoring.baseline(history, 9, 10_000, rng))
+    logs = np.log1p(scoring.baseline(history, 9, 10_000, rng, log=True))
     np.testing.assert_allclose(logs.mean(0), 7.9, atol=4.5 * 0.3 / 100)
     np.testing.assert_allclose(logs.std(0), 0.1 * np.sqrt(np.arange(1, 10)), rtol=0.04)
+    assert set(scoring.baseline(np.array([7.0, 3]), 1, 50, rng).ravel()) == {0, 7}
     totals = scoring.baseline(np.arange(0.0, 50, 5), 3, 2, rng, totals=True)
     np.testing.assert_allclose(totals, [[50, 55, 60]] * 2)
 
