@@ -23,7 +23,7 @@ from epibayes.inference.labels import by_chain
 from epibayes.inference.sampling import Settings
 from epibayes.inference.smc import sample_smc
 
-CHAINS, DRAWS = 4, 400
+CHAINS, DRAWS = 4, 500
 COUNTED_DRAWS, INDEX_CASES = 200, 40_000
 # A feature's distance from the median of the posterior's runs; their 95% interval ends at 1.
 # For a normal these are 3 and 6 sd. The second is wide since a chance slow start has a long tail.
@@ -105,8 +105,8 @@ def _chosen(study: AgentDeclaration, settings: Settings) -> tuple[float, int, in
         pilot=agent_model.PILOT_RUNS,
         index_cases=INDEX_CASES,
         kernel="IMH",
-        threshold=0.3,
-        correlation_threshold=0.03,
+        threshold=0.5,
+        correlation_threshold=0.05,
     )
     tolerance = number("tolerance", options.pop("tolerance"), 0.05, 100)
     runs = whole("pilot", options.pop("pilot"), 200)

@@ -158,7 +158,7 @@ class AgentFit(Fit):
         for label, change in chosen.items():
             runs.check(change, horizons[label])
         baselines = {days: runs.outcomes(measures, None, days) for days in set(horizons.values())}
-        rows = {}
+        rows: dict[tuple[str, str, str], Any] = {}
         for label, change in chosen.items():
             for name, after in runs.outcomes(measures, change, horizons[label]).items():
                 paired = counterfactuals.paired(baselines[horizons[label]][name], after)

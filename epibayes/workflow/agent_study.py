@@ -121,7 +121,7 @@ class AgentStudy(AgentDeclaration):
         progressbar: bool = True,
         **options: Any,
     ) -> AgentFit:
-        """Sample the approximate posterior with SMC, by default 4 times with 400 particles.
+        """Sample the approximate posterior with SMC, by default 4 times with 500 particles.
 
         The arguments are those of `Study.fit`. Its options are joined by `tolerance`, in units of
         about one posterior sd (by default 0.4 times the root of the number of priors); `pilot`,

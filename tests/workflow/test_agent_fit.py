@@ -18,6 +18,7 @@ from epibayes.papers import reopening
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 
 SMALL = {"draws": 60, "chains": 2, "pilot": 300, "index_cases": 400, "progressbar": False}
+SMALL |= {"threshold": 0.3, "correlation_threshold": 0.03}  # fewer stages
 SEIR = {"initial_cases": 5, "risk": 0.05, "onset": 0.5, "mild_recovery": 0.25}
 
 
@@ -251,6 +252,7 @@ def test_a_users_dated_and_under_reported_series(tmp_path):
         *f"fit reopening --data {tmp_path}/cases.csv --out {tmp_path}/run --seed 1".split(),
         *["--option", "population=2000", "--option", "agents=1000", "--cores", 1],
         *["--draws", 80, "--chains", 2, "--sampler-option", "index_cases=400"],
+        *["--sampler-option", "threshold=0.3", "--sampler-option", "correlation_threshold=0.03"],
     )
     assert result.exit_code == 0, result.output
     assert "simulated the data" not in result.output
