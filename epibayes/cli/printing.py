@@ -22,7 +22,8 @@ def number(value: float, digits: int = 4) -> str:
     """A number to so many significant digits, with all the digits of a whole one up to 1e9."""
     if math.isnan(value):
         return ""
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    whole = abs(value) >= 10 ** (digits - 1) or (abs(value) >= 1000 and value % 1 == 0)
+    return f"{value:,.0f}" if whole and abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def interval(row: Any, digits: int = 3) -> str:

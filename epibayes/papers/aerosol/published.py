@@ -37,6 +37,7 @@ _NOTES = {
     "xi3": _SPLIT,
     "xi2": "Only beta_min + f * xi2 is identified. The paper's sd comes from fixing beta_min.",
 }
+_SHARE = "The data do not identify it: a posterior for it follows the prior on the aerosol share."
 _SEED = (
     "The paper gives no initial infections, and its printed a(x) is not the one behind its "
     "results. Ours are inferred, and a few percent in either moves this figure as much."
@@ -47,7 +48,8 @@ def _result(
     scenario: str, outcome: str, value: str | int, source: str, relation: str = "="
 ) -> Published:
     name = f"{scenario}: {outcome}"
-    return Published(name, value, outcome, source, scenario=scenario, relation=relation, note=_SEED)
+    note = f"{_SEED} {_SHARE}" if scenario == "no-aerosol" else _SEED
+    return Published(name, value, outcome, source, scenario=scenario, relation=relation, note=note)
 
 
 def _no_shelters_in_april(name: str, value: str, total: str, note: str) -> Published:
