@@ -36,8 +36,9 @@ def run(initial, values, layout, nodes, widths, ends, data, known, count, seed, 
     chances = np.zeros((data.shape[1], count))
     weight, noises = np.full(count, 1 / count), np.ones(count)
     seed = fingerprint(fingerprint(seed, initial), known.ravel())
+    last = nodes[-1, 0] if len(nodes) else 0
     for j in range(0, len(layout), 2):  # in this order, however the values are laid out
-        seed = fingerprint(seed, values[layout[j] : layout[j] + 1 + layout[j + 1] * nodes[-1, 0]])
+        seed = fingerprint(seed, values[layout[j] : layout[j] + 1 + layout[j + 1] * last])
     {start}
     {zero_totals}
     for i in range(count):

@@ -30,6 +30,7 @@ METHODS = ("auto", "filter", "relaxation")
 GROUP = "hidden"  # of the ArviZ data: each draw's path through the fitted rows
 _PATH, _STATE = "_path", "_state"  # given values that stand in for simulation
 _LARGE_COUNT = 30
+_MAP_DRAWS = 3000  # in each chain; a step of the map costs a fraction of a day of the ODE
 _FILTERS: weakref.WeakKeyDictionary[Any, Filter] = weakref.WeakKeyDictionary()
 
 
@@ -46,6 +47,10 @@ class Map(Process):
     def sample(self, problem: Problem) -> Samples:
         from epibayes.inference.held_out import add_forecasts
 
+        settings = problem.settings
+        if settings.sampler in (None, "nuts") and settings.draws is None:
+            settings = dataclasses.replace(settings, draws=_MAP_DRAWS)
+        problem = dataclasses.replace(problem, settings=settings)
         return add_forecasts(problem, super().sample(problem))
 
     def __str__(self) -> str:
@@ -215,7 +220,7 @@ def filter_of(run: Run) -> Filter:
     """The filter of the run's study, for its fitted rows."""
     study = run.study
     if study not in _FILTERS:
-        terms = {**study.derived, **study.outcomes}
+        terms = {**study.derived, **study.measures}
         _FILTERS[study] = Filter(study.system, study.series, study.fitted_index, terms)
     return _FILTERS[study]
 

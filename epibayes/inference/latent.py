@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 NAME = "log_hidden"
 _TILT = "hidden_tilt"
+_LONG_RIDGE = 0.2  # an sd on the unconstrained scale, beyond which the tails need more draws
 _LEAST_EFFICIENCY = 0.5
 _LARGEST_SHIFT = 0.25  # of a posterior mean, in posterior standard deviations
 
@@ -165,9 +166,7 @@ _COMPILED: dict[str, Straightened] = {}
 
 def _density(study: Declaration, steps: float, hidden: Hidden) -> Any:
     """Compiled once for successive fits that differ only in their observed values."""
-    rows = {name: series.rows.tolist() for name, series in study.series.items()}
-    record = study.to_dict()
-    key = json.dumps([{**record, "data": None}, rows, list(map(str, study.fitted_index)), steps])
+    key = samplers._structure(study, steps)
     if key not in _COMPILED:
         _COMPILED.clear()
         _COMPILED[key] = Straightened(build_model(study, steps, False), int(hidden.free.sum()))
@@ -208,6 +207,8 @@ def sample(problem: Problem, trial: Run) -> tuple[Samples, Inferred]:
             'finite under the priors, or give the chain method = "filter".'
         )
     density, modes[0] = density.along(modes[0])
+    if density.dense and np.linalg.norm(modes[0].scale[: density.leading], 2) > _LONG_RIDGE:
+        settings = dataclasses.replace(settings, draws=settings.draws or 2000)
     samples = samplers.nuts(density, modes, settings)
     for mode in samples.record["modes"]:
         del mode["at"][NAME]

@@ -99,6 +99,11 @@ class Filter:
             ]
         except EpibayesError:
             raise _unfilterable(series) from None
+        if any("R_effective" in part.names for part in self.known):
+            raise EpibayesError(
+                f"The particle filter cannot observe R_effective, as '{series.name}' does. Write "
+                "it out in terms of the compartments."
+            )
         counted = [f"f{j}" for j, kind in enumerate(kinds_of(self.system)) if kind != "none"]
         if family == "exact" and str(forms[0]) not in counted:
             raise EpibayesError(

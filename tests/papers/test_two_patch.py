@@ -134,8 +134,8 @@ def test_forecasts_go_on_from_the_hidden_counts_and_fail(fit, tmp_path):
 def test_known_values_are_recovered_from_the_chain():
     study = two_patch.study()
     simulated = study.with_data(study.at().simulate(seed=1))
-    fit = simulated.fit(seed=1, target_accept=0.99, **QUIET)
-    assert fit.diagnose().r_hat <= 1.01
+    fit = simulated.fit(seed=1, **QUIET)
+    assert fit.diagnose().converged
     table = fit.summary().loc[list(study.definitions.priors)]
     truth = pd.Series(study.published_values, dtype=float)[table.index]
     assert (abs(table["mean"] - truth) < 3 * table["sd"]).all()
