@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from epibayes import papers as papers
+    from epibayes.analysis.renewal import estimate_rt as estimate_rt
     from epibayes.dynamics.schedules import Linear as linear  # noqa: F401
     from epibayes.dynamics.schedules import Logistic as logistic  # noqa: F401
     from epibayes.dynamics.schedules import Pchip as pchip  # noqa: F401
@@ -20,9 +21,16 @@ if TYPE_CHECKING:
     from epibayes.inference.priors import Prior as Prior
     from epibayes.inference.published import Published as Published
     from epibayes.inference.scenarios import Scenario as Scenario
+    from epibayes.inference.walks import RandomWalk as random_walk  # noqa: F401
+    from epibayes.report import plot as plot
+    from epibayes.report.page import write_report as write_report
+    from epibayes.report.tables import format_table as format_table
     from epibayes.tables import read_table as read_table
+    from epibayes.workflow.agent_study import AgentStudy as AgentStudy
+    from epibayes.workflow.checks import compare_fits as compare_fits
     from epibayes.workflow.fit import Fit as Fit
     from epibayes.workflow.fit import load as load
+    from epibayes.workflow.model_files import read_model as read_model
     from epibayes.workflow.study import Study as Study
 
 _PUBLIC = {

@@ -79,7 +79,8 @@ def _print(result: Fit) -> None:
     if published := result.study.published:
         numbers = [figure for figure in published if figure.name.startswith(("R0", "Rc"))]
         frame = result.compare(numbers or None)
-        click.echo("\nBeside the paper")
+        simulated = getattr(result.study, "simulated", False)
+        click.echo(f"\nBeside the {'true values' if simulated else 'paper'}")
         printing.comparison(frame)
         printing.diagnostics(frame)
     click.echo()

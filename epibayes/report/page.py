@@ -58,6 +58,7 @@ def _contents(fit: Fit) -> dict[str, Any]:
     published = {} if compared is None else dict(compared["published"].map(rounding.number))
     contents = {
         "study": study,
+        "source": "truth" if getattr(study, "simulated", False) else "paper",
         "verdict": fit.diagnose(),
         "findings": findings,
         "record": fit.record,
