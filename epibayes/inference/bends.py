@@ -33,6 +33,11 @@ class Basis:
         """One without products."""
         return cls(shift, scale, np.empty((0, 3), dtype=np.int64))
 
+    @property
+    def is_bent(self) -> bool:
+        """Whether any product moves x."""
+        return bool(self.scale[..., len(self.shift) :].any())
+
     def products(self, z: np.ndarray) -> np.ndarray:
         """The products, for each z along the last axis."""
         padded = np.concatenate([z, np.ones((*z.shape[:-1], 1))], axis=-1)
@@ -93,4 +98,4 @@ def bent(
             if after > values.mean():
                 basis = trial
                 break
-    return basis
+    return basis if basis.is_bent else Basis.straight(centre, scale)

@@ -15,7 +15,7 @@ import threadpoolctl
 from epibayes import cache
 from epibayes.errors import EpibayesError
 from epibayes.inference import modes as optimisation
-from epibayes.inference.bends import bent
+from epibayes.inference.bends import Basis, bent
 from epibayes.inference.declaration import Declaration
 from epibayes.inference.density import Density
 from epibayes.inference.impossible import why_impossible
@@ -25,6 +25,7 @@ from epibayes.inference.sampling import Problem, Samples, Settings
 
 _RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 _REAL_MASS = 0.02
+_TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after divergences
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -128,8 +129,9 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
     options = {"draws": settings.draws or 1000, "tune": settings.tune or 400, "chains": chains}
     with threadpoolctl.threadpool_limits(1):
         basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
-    notes = []
-    for target in [settings.target_accept] if settings.target_accept else [0.9, 0.99]:
+    straight = Basis.straight(modes[0].x, modes[0].scale)
+    target, notes = settings.target_accept or _TARGET, []
+    while True:
         settings.say(f"Sampling {chains} chains")
         x, statistics = density.nuts_in(
             basis,
@@ -139,14 +141,19 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
             seed=int(settings.rng("nuts").integers(2**63)),
             progress_bar=settings.progressbar,
         )
-        diverged = int(statistics["diverging"].sum())
-        # Smaller steps cure a few divergences, and only slow down a fit that has many.
-        if not 0 < diverged < 0.05 * statistics["diverging"].size or target != 0.9:
+        diverged, share = int(statistics["diverging"].sum()), float(statistics["diverging"].mean())
+        # Smaller steps cure a few divergences. More can come from a bend that overshoots in a tail.
+        # Nothing here cures very many, and trying only slows the fit down.
+        shrink = not settings.target_accept and target == _TARGET
+        unbend = basis.is_bent and (share > 0.02 or (not shrink and not settings.target_accept))
+        if not 0 < share < (0.2 if unbend else 0.05) or not (shrink or unbend):
             break
-        if not settings.target_accept:
-            notes.append(
-                f"{diverged} draws diverged at target_accept 0.9, so it was raised to 0.99."
-            )
+        remedies = [f"with {_CAREFUL}"] * shrink + ["in straight coordinates"] * unbend
+        notes.append(
+            f"{diverged} draws diverged at target_accept {target:g}, so the chains were run again "
+            f"{' and '.join(remedies)}."
+        )
+        basis, target = straight if unbend else basis, _CAREFUL if shrink else target
     x = x.reshape(-1, density.size)
     record = {"sampler": "nuts", **options, "target_accept": target, "notes": notes}
     kept = statistics[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()

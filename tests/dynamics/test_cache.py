@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from epibayes import cache
@@ -66,3 +67,30 @@ def test_a_read_only_cache_falls_back_to_a_temporary_one(tmp_path):
 def test_an_error_in_the_source_itself_is_raised():
     with pytest.raises(ZeroDivisionError):
         cache.load("1 / 0")
+
+
+@pytest.mark.slow
+def test_machine_code_with_a_flipped_bit_is_not_loaded(tmp_path):
+    finish(start(tmp_path))
+    (damaged,) = tmp_path.rglob("*.nbc")
+    code = bytearray(damaged.read_bytes())
+    code[code.index(b"\x7fELF" if sys.platform == "linux" else b"double") + 70] ^= 1
+    damaged.write_bytes(code)
+    assert [finish(start(tmp_path))[0] for _ in range(2)] == [0, 1]
+
+
+def test_the_least_recently_used_records_are_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "directory", lambda: tmp_path)
+    monkeypatch.setattr(cache, "_MOST_RECORDS", 2)
+    for age, key in enumerate("ab"):
+        cache.keep(key, {"nested": [np.arange(3), key]})
+        os.utime(tmp_path / f"{cache.digest(key)}.npz", (age, age))
+    assert cache.recall("a")["nested"][0].tolist() == [0, 1, 2]
+    cache.keep("c", 1)
+    assert [cache.recall(key) is None for key in "abc"] == [False, True, False]
+
+
+def test_a_record_that_cannot_be_written_is_only_absent(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "directory", lambda: tmp_path / "gone")
+    cache.keep("a", 1)
+    assert cache.recall("a") is None
