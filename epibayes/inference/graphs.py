@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
@@ -124,8 +125,11 @@ def _unconstrained_shapes(model: Any) -> dict[Any, tuple[int, ...]]:
 
 
 def _evaluated(shape: Any) -> tuple[int, ...]:
+    """Folding first infers a variable's shape, which would otherwise be found by drawing it."""
     with pytensor.config.change_flags(cxx=""):
-        return tuple(map(int, shape.eval(mode="FAST_COMPILE")))
+        (folded,) = pm.pytensorf.constant_fold([shape], raise_not_constant=False)
+        known = isinstance(folded, np.ndarray)
+        return tuple(map(int, folded if known else folded.eval(mode="FAST_COMPILE")))
 
 
 @functools.lru_cache(maxsize=16)
@@ -166,7 +170,6 @@ class _Compiled:
 
     def __init__(self, total: Any, inputs: Shapes, data: Shapes) -> None:
         import numba
-        import pymc as pm
 
         size, length = (sum(map(math.prod, part.values())) for part in (inputs, data))
         x, packed = pt.tensor(shape=(size,)), pt.tensor(shape=(length,))

@@ -104,6 +104,14 @@ def test_a_negative_binomial_of_huge_size_is_a_poisson():
     assert value == pytest.approx(scipy.stats.poisson(8).logpmf(COUNTS).sum(), abs=1e-3)
 
 
+def test_an_improper_prior_may_have_dims():
+    with pm.Model(coords={"group": list("abc")}) as model:
+        pm.Normal("y", pm.HalfFlat("x", dims="group"), observed=[1.0, 2.0, 3.0])
+    density = Density(model).without_jacobian()
+    np.testing.assert_allclose(density(np.zeros(3))[1], [0, 1, 2])
+    assert density.constrain(np.zeros((5, 3)))["x"].shape == (5, 3)
+
+
 def test_a_discrete_variable_is_refused():
     with pm.Model() as model:
         pm.Poisson("count", 3)

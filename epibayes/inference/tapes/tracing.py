@@ -43,7 +43,11 @@ def record(
         known |= {v: Nodes(blocks[i].reshape(shape)) for i, (v, shape) in enumerate(part.items())}
     tracer = _Tracer(recorder)
     with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
-        results = tracer.run(_stabilised(outputs), known)
+        stable = _stabilised(outputs)
+        try:
+            results = tracer.run(stable, known)
+        except (TypeError, AttributeError, NotImplementedError) as error:
+            raise Unsupported("an Op does not behave as its rule presumes") from error
     return recorder.finish(np.concatenate([tracer.nodes(value).ravel() for value in results]))
 
 
