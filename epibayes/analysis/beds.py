@@ -151,7 +151,7 @@ def needed(
         for chance in probabilities:
             # The order statistics that enclose the quantile with 95% confidence.
             ranks = scipy.stats.binom.ppf([0.025, 0.975], len(peaks), chance).astype(int)
-            low, high = np.append(peaks, np.inf)[np.maximum(ranks + [-1, 0], 0)]
+            low, high = np.append(peaks, np.inf)[np.maximum(ranks - np.array([1, 0]), 0)]
             beds = np.quantile(peaks, chance, method="inverted_cdf")
             spread = np.ceil([low, high]) if len(peaks) > 1 else [np.nan] * 2
             row = [np.ceil(beds), *spread, 1e5 * beds / population, rising]

@@ -21,6 +21,9 @@ from epibayes.inference.scenarios import Scenario
 # The optimiser aims this share under the cap, so that a finer solve still finds it held.
 _MARGIN = 3 * ACCURACY
 _ROUNDS = 12
+# The weights on changes of level, tried in turn. Where pulses of restriction cost nearly the same
+# as a steady level, there is no distinct optimum without one.
+_STEADINESS = (0.0, 1.0, 10.0)
 _ADDED = 3  # draws that join the optimiser's constraints in each round
 
 
@@ -111,8 +114,7 @@ class Policy:
 def at_point(point: Draws, question: Question) -> Policy:
     """The best policy for the one draw in `point`."""
     problem = Problem(point, _started(point, question, 0))
-    freedom, constant = _optimise(problem, point, 0)
-    return _policy(problem, freedom, constant, point)
+    return _policy(problem, *_optimise(problem, point, 0), point)
 
 
 def with_probability(draws: Draws, question: Question, probability: float, count: int) -> Policy:
@@ -177,8 +179,8 @@ def _started(draws: Draws, question: Question, allowed: int) -> Question:
     return dataclasses.replace(question, start=clock.at(first))
 
 
-def _optimise(problem: Problem, draws: Draws, allowed: int) -> tuple[np.ndarray, float]:
-    """The best freedom in each period, and the best single one.
+def _optimise(problem: Problem, draws: Draws, allowed: int) -> tuple[np.ndarray, float, float]:
+    """The best freedom in each period, the best single one, and the weight on changes.
 
     The best single level decides which draws are given up. The optimiser is then shown the worst of
     the others, and more of them whenever its answer breaks the cap in too many.
@@ -195,7 +197,7 @@ def _optimise(problem: Problem, draws: Draws, allowed: int) -> tuple[np.ndarray,
     problem.settle(draws, np.vstack([flat(0), flat(1)]))
     highest = peaks(flat(1))
     if (highest > target).sum() <= allowed:
-        return flat(1)[0], 1.0
+        return flat(1)[0], 1.0, 0.0
     ipopt.casadi()
     highest = peaks(flat(0))
     constant = np.nan
@@ -218,14 +220,18 @@ def _optimise(problem: Problem, draws: Draws, allowed: int) -> tuple[np.ndarray,
         ratio = np.minimum(problem.outcomes(draws[shown], policies) / target, 1e100)
         return (np.arcsinh(100 * ratio) - np.arcsinh(100)).reshape(len(policies), -1)
 
+    weights = list(_STEADINESS)
     for _ in range(_ROUNDS):
-        solution = ipopt.nearest_to_one(excess, freedom)
+        solution = ipopt.nearest_to_one(excess, freedom, weights[0])
         if not solution.solved:
-            break
+            weights.pop(0)
+            if not weights or (np.isnan(constant) and "Infeasible" in solution.status):
+                break
+            continue
         freedom, highest = solution.x, peaks(solution.x)
         over = highest > question.cap * (1 - _MARGIN / 2)
         if over.sum() <= allowed:
-            return freedom, constant
+            return freedom, constant, weights[0]
         worst = kept[np.argsort(highest[kept])[-_ADDED:]]
         shown = np.union1d(shown, worst[over[worst]])
     if np.isnan(constant):
@@ -260,6 +266,7 @@ def _policy(
     problem: Problem,
     freedom: np.ndarray,
     constant: float,
+    steadiness: float,
     draws: Draws,
     probability: float | None = None,
 ) -> Policy:
@@ -277,6 +284,11 @@ def _policy(
     quantiles = np.quantile(values, list(shares.values()), axis=0, method="inverted_cdf")
     outcome = pd.DataFrame(quantiles.T, index=problem.index[problem.capped], columns=list(shares))
     notes = []
+    if steadiness:
+        notes.append(
+            "The optimiser did not settle on restriction alone, so squared changes of level were "
+            f"added to its objective, with weight {steadiness:g}."
+        )
     before, last = outcome["bound"].iloc[-2:] if len(outcome) > 1 else (0, 0)
     if last > before * (1 + 1e-4) and last > 0.9 * question.cap:
         notes.append("The outcome ends at the cap and rising, so the last level cannot be kept.")

@@ -35,7 +35,8 @@ def first_change(study: Declaration) -> Any:
 
 def check_horizon(horizon: Any) -> float:
     """A horizon as a number."""
-    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Real) or not 0 < horizon < 1e9:
+    number = isinstance(horizon, numbers.Real) and not isinstance(horizon, bool)
+    if not (number and 0 < float(horizon) < 1e9):
         raise EpibayesError(
             f"A horizon must be a positive number of days or units of time, not {horizon!r}."
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from epibayes.errors import EpibayesError
 
-ITERATIONS = 100
+ITERATIONS = 30
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
 
@@ -59,20 +59,27 @@ class Differences:
         return ((found[1:] - found[0]) / steps[:, None]).T
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """That of the weighted sum of the values."""
+        """That of the weighted sum of the values, without its negative curvature.
+
+        Growth is concave in most controls. Following that curvature throws steps far afield.
+        """
         steps = np.where(x > 0.5, -1e-4, 1e-4)
         moves, (i, j) = np.diag(steps), np.triu_indices(len(x))
         found = self.function(np.vstack([x, x + moves, x + moves[i] + moves[j]])) @ weights
         single, double = np.split(found[1:] - found[0], [len(x)])
         result = np.zeros((len(x), len(x)))
         result[i, j] = result[j, i] = (double - single[i] - single[j]) / (steps[i] * steps[j])
-        return result
+        strengths, directions = np.linalg.eigh(result)
+        return directions * np.maximum(strengths, 0) @ directions.T
 
 
-def nearest_to_one(constraints: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Solution:
+def nearest_to_one(
+    constraints: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steadiness: float
+) -> Solution:
     """Minimise the sum of (1 - x)^2 over 0 <= x <= 1, with no constraint above zero.
 
-    `constraints` maps (point, x) to (point, constraint).
+    `constraints` maps (point, x) to (point, constraint). The squared differences of neighbouring
+    elements count too, `steadiness` times.
     """
     ca, known = casadi(), Differences(constraints)
     size, count = len(start), len(known.value(start))
@@ -107,7 +114,9 @@ def nearest_to_one(constraints: Callable[[np.ndarray], np.ndarray], start: np.nd
     scale = 1 / max(np.mean(1 - start), 1e-3)  # for a gradient near 1
     lengths = {"x": size, "p": 0, "weight": 1, "multipliers": count}
     x, none, weight, multipliers = (ca.MX.sym(name, n) for name, n in lengths.items())
-    curvature = ca.triu(2 * scale * weight * ca.DM.eye(size) + hessian(x, multipliers))
+    changes = np.diff(np.eye(size), axis=0)
+    form = ca.DM(scale * (np.eye(size) + steadiness * changes.T @ changes))
+    curvature = ca.triu(2 * weight * form + hessian(x, multipliers))
     options = {
         "jac_g": ca.Function("jac_g", [x, none], [g(x), jacobian(x)]),
         "hess_lag": ca.Function("hess_lag", [x, none, weight, multipliers], [curvature]),
@@ -117,9 +126,9 @@ def nearest_to_one(constraints: Callable[[np.ndarray], np.ndarray], start: np.nd
         "show_eval_warnings": False,
         "ipopt": {
             "max_iter": ITERATIONS,
-            "tol": 1e-5,
-            "acceptable_tol": 1e-3,
-            "acceptable_iter": 5,
+            "tol": 1e-4,
+            "acceptable_tol": 3e-3,
+            "acceptable_iter": 3,
             "acceptable_constr_viol_tol": 1e-4,
             # The start is feasible and close. A strong barrier would push it far from the cap.
             "mu_init": 1e-4,
@@ -132,7 +141,7 @@ def nearest_to_one(constraints: Callable[[np.ndarray], np.ndarray], start: np.nd
         },
     }
     solver = ca.nlpsol(
-        "control", "ipopt", {"x": x, "f": scale * ca.sumsqr(1 - x), "g": g(x)}, options
+        "control", "ipopt", {"x": x, "f": ca.bilin(form, 1 - x, 1 - x), "g": g(x)}, options
     )
     result = solver(x0=start, lbx=0, ubx=1, ubg=0)
     for error in raised:

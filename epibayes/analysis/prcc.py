@@ -69,7 +69,7 @@ def over_posterior(
 ) -> pd.DataFrame:
     """`prcc` for rows of a summary or whole vectors, and an outcome by (chain, draw, any row)."""
     known = {name: draws.ravel() for name, draws in scalars(posterior)}
-    parameters = {}
+    parameters: dict[str, np.ndarray] = {}
     for name in [names] if isinstance(names, str) else names:
         if not (found := {k: v for k, v in known.items() if name in (k, k.partition("[")[0])}):
             raise EpibayesError(f"The posterior has no '{name}'. {nearest(name, known)}")

@@ -86,8 +86,8 @@ class Linearisation:
                 rows = len(series.rows)
             else:
                 used = series.used(self.study, run.index)
-                mean, noise = series.expected(run), series.noise and run.evaluate(series.noise)
-                mean, rows = mean[used], used.sum()
+                mean, rows = series.expected(run)[used], used.sum()
+                noise = run.evaluate(series.noise) if series.noise else None
                 noise = noise[used] if noise is not None and len(noise) > 1 else noise
             parts = (mean, np.nan if noise is None else noise)
             if rows:
@@ -129,7 +129,8 @@ class Linearisation:
 
     def gradients(self, point: np.ndarray, widths: np.ndarray) -> dict[str, np.ndarray]:
         """For each scalar that the study reports, its change for `widths` in each element."""
-        draws, found = self._draws(self._around(point, widths)), {}
+        draws = self._draws(self._around(point, widths))
+        found: dict[str, np.ndarray] = {}
         stochastic = isinstance(self.study.process, Chain)
         path = {*self.study.system.compartments, *self.study.system.flows, *self.study.observe}
         names = [

@@ -248,18 +248,21 @@ def _derived(fit: Any, knots: Any, demand: Any, plot: Path | None, as_json: bool
     if scenarios:
         table = fit.counterfactual(scenarios).xs("scenario", level="quantity")
         results = dict(table.xs("total_asymptomatic", level="outcome").iterrows())
+    readings = {"all_rates": "", "shelter_only": "-shelter-only"}
     if as_json:
-        keys = ("q2.5", "median", "q97.5")
-        totals = {key: {name: row[key] for name, row in results.items()} for key in keys}
-        printing.records(
-            frame.assign(**{k: frame.index.map(v) for k, v in totals.items()}).reset_index()
-        )
+        for reading, end in readings.items():
+            for key in ("q2.5", "median", "q97.5"):
+                cells = (results.get(name + end, {}).get(key) for name in frame.index)
+                frame[f"{reading}_{key}"] = list(cells)
+        printing.records(frame.reset_index())
     else:
+        click.echo("The shortage, and asymptomatic infections when the breaks move with it")
         rows = []
         for name, row in frame.iterrows():
-            total = printing.interval(results[name]) if name in results else ""
-            rows.append([name, *row.fillna("not known"), total])
-        header = ["scenario", "shortage begins", "eases", "ends", "asymptomatic infections"]
+            keys = (name + end for end in readings.values())
+            totals = (printing.interval(results[key]) if key in results else "" for key in keys)
+            rows.append([name, *row.fillna("not known"), *totals])
+        header = ["scenario", *frame.columns, "all rates move", "only sheltering moves"]
         printing.table(header, rows, text=(0, 1, 2, 3))
         printing.caveats(fit)
     save_plot("shortage", paper.shortage(knots, demand), plot)

@@ -20,16 +20,16 @@ if TYPE_CHECKING:
 
 def number(value: float, digits: int = 4) -> str:
     """A number to so many significant digits, with all the digits of a whole one up to 1e9."""
-    if math.isnan(value):
-        return ""
-    whole = abs(value) >= 10 ** (digits - 1) or (abs(value) >= 1000 and value % 1 == 0)
-    return f"{value:,.0f}" if whole and abs(value) < 1e9 else f"{value:.{digits}g}"
+    from epibayes.analysis import rounding
+
+    return rounding.number(value, digits)
 
 
 def interval(row: Any, digits: int = 3) -> str:
     """A row's median with its interval."""
-    median, low, high = (number(row[key], digits) for key in ("median", "q2.5", "q97.5"))
-    return median if low == high else f"{median} ({low} to {high})"
+    from epibayes.analysis import rounding
+
+    return rounding.interval(row, digits)
 
 
 def percent(share: float, signed: bool = False) -> str:
@@ -112,21 +112,12 @@ def caveats(fit: Fit, err: bool = False) -> None:
 
 def summary(fit: Fit) -> None:
     """The verdict, and the posterior rounded to what its Monte Carlo error supports."""
-    frame = fit.summary()
+    from epibayes.analysis import rounding
+
+    text = rounding.summary_as_text(fit.summary())
     paragraph(repr(fit.diagnose()))
     click.echo("\nPosterior, with 95% equal-tailed intervals")
-    columns = [key for key in ("map", "mean", "sd", "q2.5", "median", "q97.5") if key in frame]
-    checks = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-    checks = {key: style for key, style in checks.items() if frame[key].notna().any()}
-    rows = []
-    for name, row in frame.iterrows():
-        error = row["mcse"] if row["mcse"] > 0 else row["sd"] / 30
-        places = max(-math.floor(math.log10(error)), 0) if 0 < error < math.inf else None
-        plain = places is None or places > 8
-        cells = [number(row[key]) if plain else f"{row[key]:,.{places}f}" for key in columns]
-        cells += ["" if math.isnan(row[k]) else style.format(row[k]) for k, style in checks.items()]
-        rows.append([str(name), *cells])
-    table(["name", *columns, *checks], rows)
+    table(["name", *text], text.itertuples())
 
 
 def comparison(frame: pd.DataFrame) -> None:

@@ -62,7 +62,7 @@ def fit(
     with threadpoolctl.threadpool_limits(1):
         samples = _sample(guard, settings)
     steps = guard.steps
-    record = samples.record | {
+    record: dict[str, Any] = samples.record | {
         "seed": int(settings.seed),
         "steps": steps,
         "solver": study.solver,
@@ -106,6 +106,12 @@ class _Guard:
                 raise _Restart(finer, str(check))
         return check
 
+    def diverged(self, draws: Draws) -> None:
+        """A tail too thin for the check to see can still end in failed solves, and so diverge."""
+        room = solver.cost(self.study, 4 * self.steps) <= solver.MOST and self.study.solver == "rk4"
+        if self.refine and len(self.notes) < _REFINEMENTS and room and solver.near_failure(draws):
+            raise _Restart(4 * self.steps, "draws diverged close to where solves fail")
+
     def problem(self, check: solver.Check, draws: Draws) -> str:
         """A failed check, with its remedy."""
         finer = solver.sufficient(draws.with_steps(2 * self.steps), self.prior)
@@ -140,6 +146,9 @@ def _sample(guard: _Guard, settings: Settings) -> Samples:
             )
             draws = Draws.of(study, samples.values, guard.steps)
             check = guard.judge(draws)
+            statistics = samples.groups.get("sample_stats", {})
+            if "diverging" in statistics and statistics["diverging"].any():
+                guard.diverged(draws)
             break
         except _Restart as change:
             settings.say(guard.restart(change))

@@ -21,7 +21,7 @@ def series_dims(study: Declaration) -> dict[str, tuple[str, pd.Index]]:
     """The axis of each series that has data: "date" (or "time"), or its own if its rows differ."""
     index = study.fitted_index
     observed = {name: series for name, series in study.series.items() if len(series.rows)}
-    common = max((series.rows for series in observed.values()), key=len, default=None)
+    common = max((series.rows for series in observed.values()), key=len, default=np.zeros(0))
     dims = {}
     for name, series in observed.items():
         dim = index.name if np.array_equal(series.rows, common) else f"{name}_{index.name}"

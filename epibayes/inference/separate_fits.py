@@ -1,4 +1,4 @@
-"""Units that share nothing unknown, fitted one by one. Side by side, their draws are a joint fit."""
+"""Units that share nothing unknown, fitted one by one. Together their draws are a joint fit."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def alone(study: Declaration, label: str) -> Declaration:
         coords={**study.coords, over: [label]},
         parameters=parameters,
         observe=observe,
-        **dict.fromkeys(("derived", "outcomes", "scenarios", "published_values"), {}),
+        **{key: {} for key in ("derived", "outcomes", "scenarios", "published_values")},
         published=(),
     )
 

@@ -145,6 +145,11 @@ def lost_share(draws: Draws, prior: Values | None) -> float:
     return worst
 
 
+def near_failure(draws: Draws) -> bool:
+    """Whether any draw fails at twice the step, so that a sampler's paths can reach failures."""
+    return not np.isfinite(_log_likelihood(draws.thinned(1000).with_steps(draws.steps / 2))).all()
+
+
 @dataclass(frozen=True)
 class Check:
     """What is wrong, if anything, with the steps for some draws of a posterior."""
@@ -164,6 +169,8 @@ class Check:
         return self.change <= share * TOLERATED and self.loss <= share * TOLERATED_LOSS
 
     def __str__(self) -> str:
+        if math.isinf(self.change):
+            return "solves failed near the posterior's mode"
         if self.change > TOLERATED:
             return f"halving the step moved the log-likelihood by {self.change:.2g}"
         return f"failed solves cut off the posterior, rejecting {self.loss:.0%} of trial moves"

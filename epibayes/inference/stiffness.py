@@ -61,7 +61,7 @@ def _implicit(equations: Equations, start: dict[Any, Any], span: list[float]) ->
         return moves @ [symbolic.evaluate(rate, known, NUMPY).item() for rate in equations.rates]
 
     initial = np.array([start[symbol] for symbol in equations.states])
-    states = []
+    states: list[np.ndarray] = []
     with (
         np.errstate(all="ignore"),
         contextlib.suppress(ValueError),

@@ -99,7 +99,7 @@ def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, An
         return name if parts is None else " + ".join(map(vector, system.where[name].names))
 
     whole = {name: vector(name) for name in system.parts if name in system.where}
-    result = {}
+    result: dict[str, Any] = {}
     for name, value in values.items():
         with about(field, name):
             if isinstance(value, Expression):

@@ -39,7 +39,8 @@ class Surveillance:
         named: Callable[[str, Any], Expression],
     ) -> None:
         self.mean, self.column = mean, column
-        self.interval, self.as_of = observation.interval, observation.as_of
+        self.interval: Any = observation.interval
+        self.as_of = observation.as_of
         self.delay, self.truncation = (
             None if (value := getattr(observation, key)) is None else Delay.read(key, value, named)
             for key in ("delay", "truncation")
@@ -121,7 +122,7 @@ class Surveillance:
         """Which rows get a value. After the last one, the data's own rhythm goes on."""
         if self.interval is None:
             return np.ones(len(index), dtype=bool)
-        rows = list(np.flatnonzero(self.column.notna()))
+        rows: list[int] = np.flatnonzero(self.column.notna()).tolist()
         gaps = _rhythm(np.diff(rows)) or [self._rows_in_interval(study)]
         rows, count = rows or [gaps[0] - 1], 0
         while rows[-1] < len(index):
@@ -139,7 +140,7 @@ class Surveillance:
         """For each row, the first of the rows that its total covers."""
         if self.interval != SINCE_LAST:
             times = study.clock.times(index)
-            return np.searchsorted(times, times - float(self.interval) + _CLOSE)
+            return np.asarray(np.searchsorted(times, times - float(self.interval) + _CLOSE))
         rows = np.flatnonzero(self.due(study, index))
         known = np.diff(np.flatnonzero(self.column.notna()))
         usual = int(np.bincount(known).argmax()) if len(known) else 1

@@ -70,7 +70,7 @@ class Timeline:
 def _spacing(index: pd.Index) -> Any:
     """The distance between rows if it is regular, as months are; otherwise None."""
     dated = isinstance(index, pd.DatetimeIndex)
-    months = np.unique(np.diff(index.year * 12 + index.month)) if dated else ()
+    months = np.unique(np.diff(index.year * 12 + index.month)) if dated else np.zeros(0)
     if len(months) == 1 and months[0]:
         if index.is_month_end.all():
             return pd.offsets.MonthEnd(int(months[0]))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epibayes.dynamics.backends import NUMPY
-from epibayes.dynamics.clock import Clock, index_of
+from epibayes.dynamics.clock import Clock, index_of, plain
 from epibayes.dynamics.expressions import parse
 from epibayes.dynamics.schedules import KINDS, Schedule, Stages
 from epibayes.dynamics.system import dependency_order
@@ -59,6 +59,13 @@ def _settings(study: Declaration) -> None:
         Clock(0.0, study.changes_at)
     with about("start"):
         first = study.start if study.data is None else study.data.index[0]
+        if study.start is not None and isinstance(study.start, str) != isinstance(
+            plain(first), str
+        ):
+            raise EpibayesError(
+                f"The start is {study.start}, but the data begin at {plain(first)}. Give both as "
+                "dates, or both as plain numbers."
+            )
         clock = Clock.of(index_of([first or 0]), study.start)
     for key in ("end", "fit_until"):
         if getattr(study, key) is not None and (study.start is not None or study.data is not None):
@@ -160,6 +167,16 @@ def _states(study: Declaration) -> None:
         for name in getattr(study, role):
             with about(role, name):
                 _known([name], compartments, role, "a compartment")
+    if not study.initial and all(flow.source for flow in system.flows.values()):
+        raise EpibayesError("Every compartment would stay empty. Give the `initial` state.")
+    if system.infected and "R0" in study.parameters:
+        rates = study.inputs_of(map(parse, system.parameters))
+        if "R0" not in rates and "R0" in study.inputs_of(study.initial_state.values()):
+            with about("parameters", "R0"):
+                raise EpibayesError(
+                    "R0 is an initial number here, and would hide the reproduction number of that "
+                    "name. Rename it, say to R_start."
+                )
     valid = [*study.definitions, *system.compartments]
     for role, state in (("initial", study.initial_state), ("disease_free", study.disease_free)):
         for name, value in state.items():

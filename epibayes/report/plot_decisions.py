@@ -133,7 +133,7 @@ def districts(table: pd.DataFrame, ax: Any = None) -> Any:
 
 
 def releases(table: pd.DataFrame, ax: Any = None) -> Any:
-    """`tracing_districts.releases`: June's cases beside the paper's, with the risk of resurgence."""
+    """`tracing_districts.releases`: June's cases beside the paper's, and resurgence."""
     ax, rows = style.axes(ax), -np.arange(len(table))
     ax.hlines(rows, table["q2.5"], table["q97.5"], color=COLOURS[0])
     ax.plot(table["median"], rows, "o", color=COLOURS[0], label="Posterior (median, 95%)")

@@ -10,32 +10,26 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from epibayes.dynamics.clock import Clock, moment
+from epibayes.dynamics.clock import moment
 from epibayes.dynamics.expressions import Expression, check_name, parse
 from epibayes.dynamics.system import Flow, System
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import DEFAULT_SPAN, read_observation
+from epibayes.inference.declaration import read_observation
 from epibayes.inference.parameters import define
 from epibayes.inference.priors import Prior
 from epibayes.inference.published import Published
 from epibayes.inference.records import about, from_record, key_of
 from epibayes.inference.scenarios import Scenario
 from epibayes.inference.validation import can_name_series
-from epibayes.tables.limits import check_size
-from epibayes.tables.options import Options
 from epibayes.workflow import model_keys as keys
-from epibayes.workflow.changes import mapped, read_observed
+from epibayes.workflow.changes import mapped
+from epibayes.workflow.model_data import DataError, table_of
 from epibayes.workflow.model_keys import checked, of_kind
 from epibayes.workflow.model_text import ModelText
 from epibayes.workflow.study import Study
 
 _AS_GIVEN = ("initial", "disease_free", "derived", "outcomes", "stages", "title", "caveats")
 _ARITHMETIC = ("flows", "where", "initial", "parameters", "derived", "outcomes")
-_DAYS = {"day": 1, "week": 7}
-_OFFSETS = {"month": "ME", "quarter": "QE", "year": "YE"}
 
 
 def read_model(
@@ -62,7 +56,7 @@ def read_model(
     text = ModelText(Path(path))
     try:
         return _study(text, data, start, options)
-    except _DataError as error:
+    except DataError as error:
         raise EpibayesError(str(error)) from None
     except EpibayesError as error:
         key = key_of(error)
@@ -74,10 +68,6 @@ def read_model(
         raise EpibayesError(
             f"{path}: its terms rest on one another too deeply. Write some of them out."
         ) from None
-
-
-class _DataError(EpibayesError):
-    """A fault of the table, whose message names that file instead."""
 
 
 def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]:
@@ -123,7 +113,7 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
     settings = checked(file.get("system", {}), keys.SYSTEM, "system")
     time = checked(file.get("time", {}), keys.TIME, "time")
     time |= {} if start is None else {"start": start}
-    for key in (key for key in ("start", "end", "fit_until") if key in time):
+    for key in time.keys() & {"start", "end", "fit_until"}:
         with about(key):
             moment(time[key])
     for key in ("parameters", "initial", "disease_free", "published_values"):
@@ -145,7 +135,7 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
         "scenarios": {k: _scenario(v, "scenarios", k) for k, v in file["scenarios"].items()},
         "published": published,
         "published_values": values,
-        "data": _data(text.path, file, time, observe, data, options),
+        "data": table_of(text.path, file, time, observe, data, options),
     }
     if "end" in time and fields["data"] is not None:
         fields.setdefault("fit_until", time["end"])
@@ -153,8 +143,8 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
         study = Study(system, **fields)
     for name, prior in study.definitions.priors.items():
         owner = next((k for k, s in study.series.items() if name in s.parameters), None)
-        key = ("parameters", name) if name in parameters else ("initial", name.removesuffix("_0"))
-        with about(*(key if owner is None else ("observe", owner))):
+        place = ("parameters", name) if name in parameters else ("initial", name.removesuffix("_0"))
+        with about(*(place if owner is None else ("observe", owner))):
             try:
                 prior.check()
             except EpibayesError as error:
@@ -312,7 +302,7 @@ def _published(
             fields.setdefault("name", key)
         if isinstance(fields.get("scenario"), dict):
             fields["scenario"] = _scenario(fields["scenario"], "published", key, "scenario")
-        name = fields.get("expression", fields.get("name"))
+        name = str(fields.get("expression", fields.get("name")))
         is_prior = Prior.is_written_in(str(parameters.get(name))) and "scenario" not in fields
         fields.setdefault("estimate", is_prior and fields.get("relation", "=") == "=")
         with _reading("published", key):
@@ -320,56 +310,3 @@ def _published(
         if is_prior and figures[-1].estimate:
             values.setdefault(name, figures[-1].number)
     return figures, values
-
-
-def _data(
-    path: Path,
-    file: dict[str, Any],
-    time: dict[str, Any],
-    observe: dict[str, Any],
-    data: Any,
-    options: dict[str, Any],
-) -> pd.DataFrame | None:
-    own = checked(file.get("data", {}), keys.DATA, "data")
-    named = own.pop("file", None)
-    for key, value in own.items():
-        with about("data", key):
-            Options.from_keywords({key: value})
-    for key, option in (("column", "time"), ("every", "every")):
-        if key in time:
-            with about(key):
-                Options.from_keywords({option: time[key]})
-            own.setdefault(option, time[key])
-    if data is None and named is None:
-        if options:
-            raise _DataError("Table options describe the data. Give the data too.")
-        with about("every"):
-            return _empty_rows(time, observe) if "every" in time else None
-    if "start" in time and isinstance(moment(time["start"]), float):
-        own.setdefault("time_format", "number")
-    if "epibayes" in getattr(data, "attrs", {}):  # read before, so the options are spent
-        own = {}
-    try:
-        return read_observed(path.parent / named if data is None else data, observe, own | options)
-    except EpibayesError as error:
-        raise _DataError(str(error)) from None
-
-
-def _empty_rows(time: dict[str, Any], observe: dict[str, Any]) -> pd.DataFrame | None:
-    """Rows to simulate, `every` so often, where there are no data."""
-    every = Options.from_keywords({"every": time["every"]}).every
-    clock = Clock(moment(time.get("start", 0)))
-    if every == "uneven" or (isinstance(every, str) and not clock.dated):
-        return None
-    width = _DAYS.get(every, 31) if isinstance(every, str) else every
-    span = clock.time(time["end"]) if "end" in time else DEFAULT_SPAN * min(width, 7)
-    check_size(span / width, "times", "The number of rows")
-    if every in _OFFSETS:
-        rows = list(pd.date_range(clock.at(1), clock.at(span), freq=_OFFSETS[str(every)]))
-    else:
-        rows = [clock.at(round(width * i, 9)) for i in range(1, int(span / width + 1e-9) + 1)]
-    if not rows:
-        raise EpibayesError("There is no row before the end. Give a later end.")
-    columns = list({item.column or name: None for name, item in observe.items()}) or ["value"]
-    index = pd.Index(rows, name="date" if clock.dated else "time")
-    return pd.DataFrame(np.nan, index=index, columns=columns)

@@ -24,8 +24,8 @@ def _fields(record: Any) -> dict[str, str]:
     return {field.name: str(field.type) for field in dataclasses.fields(record)}
 
 
-NAMED = ("flows", "where", "initial", "parameters", "observe", "derived", "outcomes", "scenarios")
-NAMED += ("stages", "coords", "strata", "disease_free", "published_values")
+NAMED = ["flows", "where", "initial", "parameters", "observe", "derived", "outcomes", "scenarios"]
+NAMED += ["stages", "coords", "strata", "disease_free", "published_values"]
 TOP = {
     "format": "int",
     "name": "str",

@@ -167,7 +167,12 @@ class StudyPredictions:
         """
         from epibayes.analysis import backtests
 
-        settings = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+        settings: dict[str, Any] = {
+            "sampler": sampler,
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+        }
         batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
         settings |= {"target_accept": target_accept, "seed": 0 if seed is None else seed}
         return backtests.backtest(

@@ -168,3 +168,15 @@ def test_a_real_fit_recovers_from_steps_at_which_every_solve_fails():
     assert fit.diagnose().converged
     beta = fit.summary().loc["beta"]
     assert abs(beta["mean"] - 0.6) < 4 * beta["sd"] < 0.05
+
+
+@pytest.mark.slow
+def test_nuts_reaches_the_tail_that_its_first_steps_would_cut_off(unidentified):
+    study, prior = unidentified
+    fit = study.replace(steps=16).fit(seed=1, chains=2, progressbar=False)
+    sigma = fit.summary().loc["sigma"]
+    truth = exact_posterior(study, prior, 256)["sigma"]
+    assert fit.diagnose().converged
+    assert sigma["mean"] == pytest.approx(
+        truth.mean(), abs=4 * np.hypot(sigma["mcse"], truth.std() / 30)
+    )

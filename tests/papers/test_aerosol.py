@@ -86,6 +86,14 @@ def test_an_unknown_variant_is_refused(options):
         aerosol.study(**options)
 
 
+@pytest.mark.parametrize("likelihood", [None, "negbin", "poisson", "normal", "chisq"])
+def test_every_likelihood_prefers_the_published_values_to_far_ones(likelihood):
+    study = aerosol.study(likelihood)
+    noise = {key: 0.5 for series in study.series.values() for key in series.parameters}
+    near, far = (study.at(noise, E0=seed).log_likelihood() for seed in (40, 5000))
+    assert -np.inf < far < near
+
+
 @pytest.mark.slow
 def test_the_default_fit_converges_and_leaves_the_aerosol_share_open():
     fit = aerosol.study().fit(seed=2, progressbar=False)

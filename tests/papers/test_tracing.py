@@ -107,6 +107,14 @@ def test_a_release_needs_a_level_and_a_date():
             tracing.release(*arguments)
 
 
+@pytest.mark.parametrize("likelihood", [None, "negbin", "poisson", "normal", "chisq"])
+def test_every_likelihood_prefers_the_published_values_to_far_ones(likelihood):
+    study = tracing.study(likelihood)
+    noise = {key: 0.5 for series in study.series.values() for key in series.parameters}
+    near, far = (study.at(noise, E0=seed).log_likelihood() for seed in (10.535, 5000))
+    assert -np.inf < far < near
+
+
 @pytest.mark.slow
 def test_the_default_fit_converges():
     fit = tracing.study().fit(seed=2, progressbar=False)

@@ -7,7 +7,7 @@ otherwise left at the paper's date.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import dataclasses
 from typing import Any
 
 import pandas as pd
@@ -16,15 +16,15 @@ import epibayes as eb
 from epibayes.papers import shanghai
 from epibayes.papers.fangcang.model import BREAKS, study
 
-# The paper assumes the first. The rest are from news reports of the city's briefings: 5 April (CCTV)
-# includes designated hospitals, and 8 April is our sum of municipal and district beds. We did not
-# find the paper's knots for 30 April and 6 May.
+# The paper assumes the first. The rest are from news reports of the city's briefings: that for
+# 5 April includes designated hospitals, and 8 April is our sum of municipal and district beds. We
+# did not find the paper's knots for 30 April and 6 May.
 SHELTERS = {"2022-02-24": 0, "2022-04-05": 47_700, "2022-04-08": 59_000, "2022-04-09": 160_000}
 NECC, NECC_OPENED = 50_000, pd.Timestamp("2022-04-09")
 SEVERE = 0.1  # the share of demand without a bed above which we call a shortage severe
 
 # By scenario: the permanent beds added, and when the convention centre opens.
-_VARIANTS = {
+_VARIANTS: dict[str, tuple[int, Any]] = {
     "as-built": (0, NECC_OPENED),
     "no-necc": (0, None),
     "necc-early": (0, "2022-04-05"),
@@ -52,18 +52,17 @@ def variant(permanent: float = 0, necc: Any = NECC_OPENED, knots: Any = None) ->
 
 
 def breaks(knots: Any = None, demand: pd.Series | None = None) -> dict[str, Any]:
-    """When the shortage begins, stops being severe and ends; None where the series do not say."""
-    daily = shortage(knots, demand).daily
-    known = daily[daily["known"]].dropna()
-    short = known.index[known["median"] > known["beds"]]
-    severe = known.index[known["beds"] < (1 - SEVERE) * known["median"]]
-    if not len(short):
+    """When the worst shortage begins, stops being severe and ends; None where it is not known."""
+    found = shortage(knots, demand)
+    known = found.daily[found.daily["known"]].dropna()
+    periods = found.periods[found.periods["first"].isin(known.index)]
+    if periods.empty:
         return dict.fromkeys(("begins", "eases", "ends"))
-    after = {"eases": severe[-1] + _DAY if len(severe) else short[0], "ends": short[-1] + _DAY}
-    return {
-        "begins": short[0],
-        **{k: v if v <= known.index[-1] else None for k, v in after.items()},
-    }
+    first, last = periods.loc[periods["shortfall"].idxmax(), ["first", "last"]]
+    short = known[first:last]
+    severe = short.index[short["beds"] < (1 - SEVERE) * short["median"]]
+    after = {"eases": severe[-1] + _DAY if len(severe) else first, "ends": last + _DAY}
+    return {"begins": first, **{k: v if v <= known.index[-1] else None for k, v in after.items()}}
 
 
 def scenario(knots: Any, demand: pd.Series | None = None, description: str = "") -> eb.Scenario:
@@ -75,8 +74,8 @@ def scenario(knots: Any, demand: pd.Series | None = None, description: str = "")
     found = breaks(knots, demand)
     if found["eases"] is None:
         raise eb.EpibayesError(
-            "The beds and the demand do not show when a severe shortage would end. Give later knots "
-            "and a longer demand; or, if beds never run short, use the scenario 'never-short'."
+            "The beds and the demand do not show when a severe shortage would end. Give later "
+            "knots and a longer demand; or, if beds never run short, use 'never-short'."
         )
     dates = [found["begins"], found["eases"], found["ends"] or pd.Timestamp(BREAKS[2])]
     ordered = pd.Series([*dates, pd.Timestamp(BREAKS[3])]).cummax()
@@ -91,10 +90,16 @@ def periods(knots: Any = None, demand: pd.Series | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows).T.apply(pd.to_datetime).rename_axis("scenario")
 
 
-def scenarios(knots: Any = None, demand: pd.Series | None = None) -> Mapping[str, eb.Scenario]:
-    """Those of the paper's bed scenarios that the knots determine, for `Fit.counterfactual`."""
-    names = periods(knots, demand)["eases"].dropna().index
-    return {name: scenario(variant(*_VARIANTS[name], knots), demand, name) for name in names}
+def scenarios(knots: Any = None, demand: pd.Series | None = None) -> dict[str, eb.Scenario]:
+    """Those of the paper's bed scenarios that the knots determine, for `Fit.counterfactual`.
+
+    Each also comes as NAME-shelter-only, in which the lockdown keeps its dates.
+    """
+    found = {}
+    for name in periods(knots, demand)["eases"].dropna().index:
+        found[name] = scenario(variant(*_VARIANTS[name], knots), demand, name)
+        found[f"{name}-shelter-only"] = dataclasses.replace(found[name], only=["delta"])
+    return found
 
 
 def needed(fit: Any, population: Any = None, **options: Any) -> pd.DataFrame:

@@ -43,7 +43,7 @@ def districts(fit: Any, draws: int | None = 1000) -> pd.DataFrame:
     """Each district's Rc and the date from which it stays under 5 expected cases a day.
 
     Rc is given in March, on 31 May, and at March's contact with May's tracing and diagnosis. Each
-    quantity has a median and a 95% interval. `attrs["density"]` relates the date to density, draw by
+    quantity has a median and a 95% interval. `attrs["density"]` relates the date to density in each
     draw: by Spearman's correlation, and by the slope in days for each doubling of density. A date
     beyond the study's end counts there as the day after it.
     """
