@@ -192,7 +192,7 @@ def _scored(
     for name, series in study.series.items():
         observed = series.target.to_numpy()[fitted : len(index)]
         used = series.used(study, index)
-        steps = np.cumsum(used[series.rows[-1] + 1 :]) if len(series.rows) else np.zeros(0)
+        steps = np.cumsum(used[series.rows[-1] + 1 :]) if len(series.rows) else np.zeros(0, int)
         rows = np.flatnonzero(used[fitted:] & np.isfinite(observed))
         drawn = result[f"series:{name}"][:, rows]
         drawn = drawn[np.isfinite(drawn).all(axis=1)]

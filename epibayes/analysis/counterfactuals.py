@@ -51,7 +51,7 @@ def simulated(
         index = draws.rows(scenario, until)
         key = (len(index), ready(draws, scenario, index).steps)
         groups.setdefault(key, (index, []))[1].append(label)
-    found = {}
+    found: dict[str, Any] = {}
     for (_, steps), (index, labels) in groups.items():
         changes = [None, *(scenarios[label] for label in labels)]
         before, *others = outcomes_under(draws.with_steps(steps), outcomes, changes, index)
@@ -76,7 +76,8 @@ def counterfactuals(
     draws: Draws, scenarios: Mapping[str, Scenario], outcomes: Outcomes, until: Any = None
 ) -> pd.DataFrame:
     """By scenario and outcome: baseline, scenario, their difference and the share averted."""
-    clock, rows = draws.study.clock, {}
+    clock = draws.study.clock
+    rows: dict[Any, Any] = {}
     bands = {label: dict(_bands(draws, label, change)) for label, change in scenarios.items()}
     for label, scenario in scenarios.items():
         last = draws.rows(scenario, until)[-1]

@@ -86,7 +86,7 @@ def outcomes_under(
         part = slice(start, start := start + len(trunk.seeds))
         for i, scenario in enumerate(scenarios):
             values[i, :, part], failed[i, part] = _measured(trunk.under(scenario), outcomes)
-    for i in np.flatnonzero(failed.any(axis=1)):
+    for i in np.flatnonzero(failed.any(axis=1)).tolist():
         _retry(draws, outcomes, scenarios[i], index, values[i], np.flatnonzero(failed[i]))
     return [dict(zip(outcomes, own, strict=True)) for own in values]
 
@@ -167,5 +167,5 @@ def as_dates(clock: Clock, times: Any) -> np.ndarray:
         return clock.start + times
     finite = np.isfinite(times)
     seconds = np.round(np.where(finite, times, 0) * 86_400).astype("timedelta64[s]")
-    dates = np.datetime64(clock.start, "s") + seconds
+    dates = np.datetime64(str(clock.start), "s") + seconds
     return np.where(finite, dates, np.datetime64("NaT", "s")).astype("datetime64[ns]")

@@ -74,8 +74,8 @@ def _districts(frame: Any, as_json: bool) -> None:
                 "{1:.2f} ({0:.2f} to {2:.2f})".format(*(row[f"Rc_{when}_{k}"] for k in _INTERVAL))
                 for when in ("march", "may", "reopened")
             )
-            days = [f"{day.day} {day:%b}" if day == day else "later" for day in row[dated]]
-            date = "{1} ({0} to {2})".format(*days)
+            ends = [f"{day.day} {day:%b}" if day == day else "later" for day in row[dated]]
+            date = "{1} ({0} to {2})".format(*ends)
             rows.append([name, row["group"], f"{row['density']:,.0f}", *numbers, date])
         header = ["district", "group", "per km2", "Rc, March", "Rc, 31 May", "Rc, reopened"]
         printing.table([*header, "under 5 a day from"], rows, text=(0, 1, 6))

@@ -68,7 +68,8 @@ def stratified(
     def texts(expression: Expression) -> list[str]:
         return [str(from_tree(local(expression.tree, i))) for i in range(len(labels))]
 
-    flows, where = {}, {}
+    flows: dict[str, str] = {}
+    where: dict[str, str] = {}
     for name, flow in system.flows.items():
         for label, rate in zip(labels, texts(flow.rate), strict=True):
             ends = (f"{side}_{label}" if side else "" for side in (flow.source, flow.target))
@@ -136,7 +137,7 @@ def _matrices(
 ) -> dict[str, list[list[str]]]:
     """The text of each entry of each matrix that this stratification spreads."""
     expressions = [*(flow.rate for flow in system.flows.values()), *system.where.values()]
-    used = {}
+    used: dict[str, Any] = {}
     for node in (node for expression in expressions for node in ast.walk(expression.tree)):
         match node:
             case ast.Call(func=ast.Name(id="mix"), args=[first, _]):
@@ -205,7 +206,8 @@ def staged(
         return " + ".join(exits[name].rate.substitute({compartment: stage}).text for name in names)
 
     kinds = dict(zip(system.flows, kinds_of(system), strict=True))
-    flows, split, noise = {}, {compartment: stages}, {}
+    flows, split = {}, {compartment: stages}
+    noise: dict[str, str] = {}
     for name, flow in system.flows.items():
         target = stages[0] if flow.target == compartment else flow.target or ""
         if name == ending[0]:

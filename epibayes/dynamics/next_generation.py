@@ -110,7 +110,7 @@ class NextGeneration:
             if source is not None and target is not None:
                 links[source, target] = True
         count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
-        result = {}
+        result: dict[str, Any] = {}
         for label in range(count):
             members = [
                 k for k, own in zip(system.compartments, labels, strict=True) if own == label

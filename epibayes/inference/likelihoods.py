@@ -211,7 +211,7 @@ def _pearson_draw(mean: Any, rng: Any = None, size: Any = None) -> np.ndarray:
     return rng.normal(mean, np.sqrt(mean), size)
 
 
-FAMILIES = {
+FAMILIES: dict[str, Family] = {
     kind.name: kind() for kind in (_NegativeBinomial, _Poisson, _Normal, _LogNormal, _ChiSquare)
 }
 _ALIASES = {

@@ -125,7 +125,7 @@ class Filter:
         cells = check_count(particles, "particles") * len(self.symbols)
         if cells * (len(self.index) if keep else 2) > MAX_CELLS:
             raise EpibayesError(f"{particles:,} particles need too much memory. Use fewer.")
-        initial, values = by_draw(initial, len(seeds)), by_draw(parameters, len(seeds))
+        first, values = by_draw(initial, len(seeds)), by_draw(parameters, len(seeds))
         steps = layout_of([len(value) for value in parameters]), grid.nodes, grid.widths, grid.ends
         known = np.empty((len(seeds), len(self.index), len(self.known)))
         for k, expression in enumerate(self.known):
@@ -133,7 +133,7 @@ class Filter:
         run = self.kernel.module.run
         for i, seed in enumerate(seeds.astype(np.uint64)):
             yield Filtering(
-                *run(initial[i], values[i], *steps, self.data, known[i], particles, seed, keep)
+                *run(first[i], values[i], *steps, self.data, known[i], particles, seed, keep)
             )
 
     def estimate(
@@ -295,11 +295,10 @@ class ParticleFilter:
         mean = np.where(shares > 0, result.history * shares, 0).sum(axis=1)
         traced = result.trace(np.random.default_rng(seeds), check_count(paths, "paths"))
         by_draw = pd.MultiIndex.from_product([pd.RangeIndex(paths, name="draw"), own.index])
-        return Filtered(
-            *(pd.DataFrame(part, own.index, list(own.series)) for part in result[:2]),
-            *(pd.DataFrame(part, own.index, columns) for part in (mean, *bounds)),
-            pd.DataFrame(traced.T.reshape(-1, len(columns)), by_draw, columns),
-        )
+        terms, ess = (pd.DataFrame(part, own.index, list(own.series)) for part in result[:2])
+        centre, lower, upper = (pd.DataFrame(part, own.index, columns) for part in (mean, *bounds))
+        whole = pd.DataFrame(traced.T.reshape(-1, len(columns)), by_draw, columns)
+        return Filtered(terms, ess, centre, lower, upper, whole)
 
     def log_likelihood(
         self, initial: Mapping[str, Any], parameters: Mapping[str, Any], *, seed: int = 0

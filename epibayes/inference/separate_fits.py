@@ -19,7 +19,12 @@ if TYPE_CHECKING:
     from epibayes.inference.declaration import Declaration
 
 # How the statistics of the units' draws become those of the joint draw.
-_JOINED = {"diverging": np.any, "reached_max_treedepth": np.any, "n_steps": np.sum, "lp": np.sum}
+_JOINED: dict[str, Any] = {
+    "diverging": np.any,
+    "reached_max_treedepth": np.any,
+    "n_steps": np.sum,
+    "lp": np.sum,
+}
 
 
 def check_separable(study: Declaration) -> None:

@@ -225,7 +225,7 @@ class Split:
         if not conditions:
             return run
         for name, switch in run.values.parameters.items():
-            if (name, "on") in conditions:
+            if isinstance(switch, switches.Switch) and (name, "on") in conditions:
                 own = {
                     k: str(conditions[name, k]) for k in ("on", "off") if (name, k) in conditions
                 }

@@ -56,7 +56,7 @@ def _contents(fit: Fit) -> dict[str, Any]:
     numbers = numbers[~numbers.index.str.startswith("Rc") | (len(numbers) <= _MAX_NUMBERS)]
     compared = fit.compare() if study.published else None
     published = {} if compared is None else dict(compared["published"].map(rounding.number))
-    contents = {
+    contents: dict[str, Any] = {
         "study": study,
         "source": "truth" if getattr(study, "simulated", False) else "paper",
         "verdict": fit.diagnose(),

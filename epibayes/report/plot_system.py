@@ -89,13 +89,13 @@ def system(system: System, *, labels: bool | None = None, ax: Any = None) -> Any
         boxes[name] = label.get_bbox_patch()
     grouped = collections.defaultdict(list)
     for name, flow in system.flows.items():
-        grouped[flow.source, flow.target].append(name)
+        grouped[flow.source or "", flow.target or ""].append(name)
     for (source, target), names in grouped.items():
         start = places[source] if source else places[target] + (0, 0.6)
         end = places[target] if target else places[source] - (0, 0.6)
         bend = 0.25 if source and target and (target, source) in grouped else 0.0
-        arrow = {"arrowstyle": "-|>", "color": GREY, "connectionstyle": f"arc3,rad={bend}"}
-        arrow |= {"patchA": boxes.get(source or ""), "patchB": boxes.get(target or "")}
+        arrow: dict[str, Any] = {"patchA": boxes.get(source), "patchB": boxes.get(target)}
+        arrow |= {"arrowstyle": "-|>", "color": GREY, "connectionstyle": f"arc3,rad={bend}"}
         ax.annotate("", end, start, arrowprops=arrow, zorder=4)
         if len(system.flows) <= _MAX_LABELLED if labels is None else labels:
             middle = (start + end) / 2 + bend / 2 * (end - start)[::-1] * (1, -1)

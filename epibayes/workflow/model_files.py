@@ -124,7 +124,7 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
     system, parameters, coords = _system(file, settings)
     observe = _observations(file)
     published, values = _published(text, file, parameters)
-    fields = {
+    fields: dict[str, Any] = {
         **{key: file[key] for key in _AS_GIVEN if key in file},
         **{key: settings[key] for key in ("process", "steps", "solver") if key in settings},
         **{key: time[key] for key in time.keys() - {"column", "every"}},

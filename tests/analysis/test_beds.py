@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,7 @@ DAYS = pd.date_range("2022-03-01", periods=10, name="date")
 def test_a_bed_series_meets_its_knots_and_never_overshoots(counts):
     index = pd.Index(np.arange(-2.0, 4 * len(counts)))
     found = beds.supply({4 * i: n for i, n in enumerate(counts)}, index, Clock(0.0))
-    for i, pair in enumerate(zip(counts, counts[1:], strict=False)):
+    for i, pair in enumerate(itertools.pairwise(counts)):
         between = found["beds"].loc[4 * i : 4 * i + 4]
         np.testing.assert_allclose(between.iloc[[0, -1]], pair, atol=1e-6)
         assert between.between(min(pair) - 1e-6, max(pair) + 1e-6).all()

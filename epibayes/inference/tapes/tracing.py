@@ -37,7 +37,7 @@ def record(
     Other shared variables become constants. Raises `Unsupported`.
     """
     recorder = Recorder(*(sum(map(math.prod, part.values())) for part in (inputs, data)))
-    known = {}
+    known: dict[Any, Any] = {}
     for part, numbers in ((inputs, recorder.x), (data, recorder.data)):
         blocks = np.split(numbers, np.cumsum([math.prod(shape) for shape in part.values()]))
         known |= {v: Nodes(blocks[i].reshape(shape)) for i, (v, shape) in enumerate(part.items())}

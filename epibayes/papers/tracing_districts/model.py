@@ -203,7 +203,7 @@ def _relabelled(
                 own = (table.filter(regex=f"^{name}").std().max() for name in names)
                 priors["_error_scale"] = [float(f"{sd or 1:.1g}") for sd in own]
                 priors["error"] = "HalfNormal(sigma=_error_scale, dims='district')"
-            noise = {new.family.noise: f"unit(error, '{name}')"}
+            noise: dict[str, Any] = {new.family.noise: f"unit(error, '{name}')"}
             changed[key] = eb.Observation(new.mean, new.likelihood, **noise)
     return changed
 

@@ -30,7 +30,7 @@ SYSTEM = eb.System(
     noise={"infection": "poisson"} | dict.fromkeys(["onset", "recovery", "report"], "probability"),
     infected=["E", "I"],
 ).stratify(
-    POPULATION,
+    list(POPULATION),
     vary=["N", "_pool"],
     mixing={"B": [["within_pudong", "across"], ["across", "within_puxi"]]},
 )
@@ -154,7 +154,7 @@ def study(
     if exact or sigma is not None:
         parameters["sigma"] = 1 if sigma is None else sigma
     family = "exact" if exact else eb.Observation("report", str(likelihood)).likelihood
-    noise = {"alpha": "1 / overdispersion^2"} if family == "negbin" else {}
+    noise: dict[str, Any] = {"alpha": "1 / overdispersion^2"} if family == "negbin" else {}
     if data is None and family == "negbin":
         caveats += OVERDISPERSED_FINDINGS
     elif data is None and exact and (priors, sigma) == ("flat", None):
