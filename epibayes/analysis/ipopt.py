@@ -126,7 +126,7 @@ def nearest_to_one(
         "show_eval_warnings": False,
         "ipopt": {
             "max_iter": ITERATIONS,
-            "tol": 1e-4,
+            "tol": 1e-6,
             "acceptable_tol": 3e-3,
             "acceptable_iter": 3,
             "acceptable_constr_viol_tol": 1e-4,

@@ -45,10 +45,12 @@ def test_the_beds_suffice_in_that_share_of_draws(sir_fit):
 
 
 def test_a_city_scales_with_its_population_parameter(sir_study):
-    point = sir_study.at(beta=0.6, gamma=0.25)
+    point = sir_study.replace(initial={"S": "N - I", "I": 5}).at(beta=0.6, gamma=0.25)
     found = point.beds("I", population=2e6, scale=["N", "I"])["beds"].item()
     assert found == pytest.approx(1000 * point.evaluate("max(I)"), abs=1)
     with pytest.raises(eb.EpibayesError, match="rates depend on the size"):
+        sir_study.at(beta=0.6, gamma=0.25).beds("I", population=2e6)
+    with pytest.raises(eb.EpibayesError, match="not in proportion"):
         point.beds("I", population=2e6)
 
 
@@ -79,7 +81,7 @@ def test_derived_scenarios():
 
 
 def test_later_knots_determine_the_other_breaks():
-    demand = pd.Series(150_000.0, pd.date_range("2022-04-01", "2022-04-30"))
+    demand = pd.Series(160_000.0, pd.date_range("2022-04-01", "2022-04-30"))
     knots = paper.SHELTERS | {"2022-04-20": 160_000, "2022-04-21": 260_000, "2022-04-30": 260_000}
     found = paper.periods(knots, demand)["ends"]
     assert (found["no-necc"].day, found["necc-late"].day, found["as-built"].day) == (21, 13, 9)

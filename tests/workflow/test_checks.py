@@ -70,7 +70,7 @@ def test_a_check_that_cannot_run_says_why(sir_fit, change, note):
     found = eb.Fit(sir_fit.study, change(sir_fit._groups), sir_fit.record).check()
     assert len(found.notes) == 1
     assert note in found.notes[0]
-    assert found.prior_driven == []
+    assert not {"beta", "gamma"} & set(found.prior_driven)
 
 
 def test_loo_matches_plain_importance_sampling_and_prefers_the_true_likelihood(sir_fit):

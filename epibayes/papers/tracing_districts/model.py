@@ -192,19 +192,24 @@ def study(
 def _relabelled(
     observe: dict[str, Any], likelihood: str, table: Any, names: Sequence[str], priors: Any
 ) -> dict[str, Any]:
-    """The series under another likelihood. Each district gets its own error size, in `priors`."""
+    """The series under another likelihood. Each district gets its own errors, in `priors`."""
     changed = {}
     for key, old in observe.items():
         changed[key] = new = old.with_likelihood("normal" if likelihood == "paper" else likelihood)
         name = key.split("_")[0]
+        own: dict[str, Any] = {}
         if name in names and new.family.noise:
             priors["error"] = new.family.default_noise(np.ones(1))[:-1] + ", dims='district')"
             if new.family.name == "normal":
-                own = (table.filter(regex=f"^{name}").std().max() for name in names)
-                priors["_error_scale"] = [float(f"{sd or 1:.1g}") for sd in own]
+                sds = (table.filter(regex=f"^{name}").std().max() for name in names)
+                priors["_error_scale"] = [float(f"{sd or 1:.1g}") for sd in sds]
                 priors["error"] = "HalfNormal(sigma=_error_scale, dims='district')"
-            noise: dict[str, Any] = {new.family.noise: f"unit(error, '{name}')"}
-            changed[key] = eb.Observation(new.mean, new.likelihood, **noise)
+            own[new.family.noise] = f"unit(error, '{name}')"
+        if name in names and new.autoregressive:
+            priors["phi"] = "Uniform(lower=0, upper=1, dims='district')"
+            own["phi"] = f"unit(phi, '{name}')"
+        if own:
+            changed[key] = eb.Observation(new.mean, new.likelihood, **own)
     return changed
 
 
