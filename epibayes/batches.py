@@ -6,6 +6,7 @@ import concurrent.futures as futures
 import contextlib
 import hashlib
 import importlib.metadata
+import importlib.util
 import json
 import os
 import tempfile
@@ -70,7 +71,8 @@ def run_batch(
             results[i] = _read(file)
     pending = {i: task for i, task in enumerate(tasks) if i not in results}
     console = Console(stderr=True)
-    hidden = not progressbar or not (console.is_terminal or console.is_jupyter)
+    widgets = console.is_jupyter and importlib.util.find_spec("ipywidgets") is not None
+    hidden = not progressbar or not (widgets or (console.is_terminal and not console.is_jupyter))
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, disable=hidden, transient=True) as progress:
         bar = progress.add_task(label, total=len(tasks), completed=len(results))

@@ -13,7 +13,7 @@ OTHERS_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 @pytest.fixture(scope="session")
 def others_file():
-    """Find another author's file, such as "outside/lynx_hare.csv", or skip the test."""
+    """Find another author's file, such as "outside/h7n9_linelist.csv", or skip the test."""
 
     def find(name):
         path = OTHERS_DATA / name

@@ -99,7 +99,7 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
         figures.append(f"log marginal likelihood {record['log_evidence']:.2f}{error}")
     failed = int(record.get("failed_solves", 0))
     if failed:
-        notes.append(f"{failed} trial solves failed and counted as impossible.")
+        notes.append(f"{failed} of the trial solves failed and counted as impossible.")
     worst = (float(r_hat), float(bulk), float(tail), divergences, bfmi, failed)
     return Diagnosis(*worst, tuple(problems), tuple(notes), ", ".join(figures))
 

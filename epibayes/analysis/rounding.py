@@ -10,6 +10,8 @@ import pandas as pd
 
 from epibayes.analysis.summary import INTERVAL
 
+PRIOR_DRIVEN = "* Prior-driven: its uncertainty rests mostly on priors."
+
 
 def number(value: Any, digits: int = 4) -> str:
     """A number to so many significant digits, with all the digits of a whole one up to 1e9."""
@@ -42,7 +44,7 @@ def summary_as_text(table: pd.DataFrame, prior_driven: Collection[str] = ()) -> 
         rows[f"{name} *" if name in prior_driven else str(name)] = cells
     text = pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, *checks])
     text = text.rename_axis("name")
-    marked = " * Prior-driven: its uncertainty rests mostly on priors." * bool(len(prior_driven))
+    marked = f" {PRIOR_DRIVEN}" * bool(len(prior_driven))
     text.attrs["legend"] = f"Intervals are {INTERVAL}.{marked}"
     return text
 

@@ -112,12 +112,14 @@ def caveats(fit: Fit, err: bool = False) -> None:
 
 def summary(fit: Fit) -> None:
     """The verdict, and the posterior rounded to what its Monte Carlo error supports."""
-    from epibayes.analysis import rounding
+    from epibayes.analysis.rounding import PRIOR_DRIVEN
 
-    text = rounding.summary_as_text(fit.summary())
+    text = fit._rounded()
     paragraph(repr(fit.diagnose()))
     click.echo("\nPosterior, with 95% equal-tailed intervals")
     table(["name", *text], text.itertuples())
+    if text.index.str.endswith(" *").any():
+        click.echo(PRIOR_DRIVEN)
 
 
 def comparison(frame: pd.DataFrame) -> None:

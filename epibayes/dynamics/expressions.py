@@ -98,6 +98,9 @@ class Expression:
                 f'"{self.text}" cannot be evaluated ({error}). Check the number of arguments of '
                 "its functions and the lengths of its vectors."
             ) from None
+        finally:
+            # It refers to itself, and would keep all that `lookup` holds in memory.
+            visit = None  # type: ignore[assignment]
 
     def substitute(self, replacements: Mapping[str, str]) -> Expression:
         """The same expression with some names replaced by other names or expressions."""

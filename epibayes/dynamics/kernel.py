@@ -12,6 +12,7 @@ import llvmlite.binding
 import llvmlite.ir
 import numba
 import numpy as np
+import sympy
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -55,7 +56,10 @@ class Kernel:
     @classmethod
     def of(cls, equations: Equations, tableau: Tableau) -> Kernel:
         """The kernel that steps `equations` with `tableau`."""
-        source = solver_source(equations, tableau)
+        exact = sympy.srepr([*vars(equations).values()], order="none")
+        key = f"{exact} {tableau} {cache.fingerprint()}"
+        if (source := cache.recall(key)) is None:  # differentiating the rates can take seconds
+            cache.keep(key, source := solver_source(equations, tableau))
         return cls(source, len(equations.states), len(equations.rates), len(tableau.node))
 
     def solve(self, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> np.ndarray:

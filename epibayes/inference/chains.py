@@ -47,10 +47,7 @@ class Map(Process):
     def sample(self, problem: Problem) -> Samples:
         from epibayes.inference.held_out import add_forecasts
 
-        settings = problem.settings
-        if settings.sampler in (None, "nuts") and settings.draws is None:
-            settings = dataclasses.replace(settings, draws=_MAP_DRAWS)
-        problem = dataclasses.replace(problem, settings=settings)
+        problem = problem.by_default(draws=_MAP_DRAWS)
         return add_forecasts(problem, super().sample(problem))
 
     def __str__(self) -> str:

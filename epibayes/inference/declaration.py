@@ -300,6 +300,12 @@ class Declaration:
             fields["data"] = _Tidy(frame)
         return from_record(cls, fields)
 
+    def __copy__(self) -> Self:
+        """Without this, `copy.copy` would declare and validate the study again."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_dict, (self.to_dict(),)
 

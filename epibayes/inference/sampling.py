@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -82,6 +82,12 @@ class Problem:
     settings: Settings
     prior: Mapping[str, np.ndarray] | None
     check_steps: Callable[[Mapping[str, np.ndarray]], None]
+
+    def by_default(self, draws: int) -> Problem:
+        """The same with so many draws in each NUTS chain, unless the user chose."""
+        if self.settings.sampler in (None, "nuts") and self.settings.draws is None:
+            return replace(self, settings=replace(self.settings, draws=draws))
+        return self
 
 
 @dataclass

@@ -9,7 +9,6 @@ from __future__ import annotations
 import ast
 import copy
 import dataclasses
-import functools
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
     from epibayes.inference.declaration import Declaration
     from epibayes.inference.runs import Run
     from epibayes.inference.sampling import Problem, Samples
+
+_POOLED_DRAWS = 2500  # in each chain, since what the units share mixes slowly
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class Units(Process):
     def sample(self, problem: Problem) -> Samples:
         from epibayes.inference.separate_fits import sample_each
 
-        return sample_each(problem) if self.separately else super().sample(problem)
+        if self.separately:
+            return sample_each(problem)
+        return super().sample(problem.by_default(draws=_POOLED_DRAWS))
 
     def validate(self, study: Declaration) -> None:
         """Refuse a coordinate or a label that the study does not have."""
@@ -168,7 +171,13 @@ class Split:
         self._study = copy.copy(run.study)
         object.__setattr__(self._study, "process", Process())
         self._runs: dict[int, Run] = {}
-        self._static = functools.cache(self._static_values)
+        self._statics: dict[Values, tuple[dict[str, Any], set[str]]] = {}
+
+    def _static(self, values: Values) -> tuple[dict[str, Any], set[str]]:
+        # A cache around the bound method would be a cycle, and keep every unit's path in memory.
+        if values not in self._statics:
+            self._statics[values] = self._static_values(values)
+        return self._statics[values]
 
     def _static_values(self, values: Values) -> tuple[dict[str, Any], set[str]]:
         """Whatever is constant in time and rests on the units, and which of it is shared out."""

@@ -34,12 +34,17 @@ class Values:
         baseline: Values | None = None,
     ) -> None:
         self.parameters, self.given, self.clock, self.backend = parameters, given, clock, backend
-        self.baseline = baseline or self
+        self._baseline = baseline
         self.start = Points.after(clock, [0.0])
         self._known: dict[tuple[str, Points | None], Any] = {}
         self._structure = _structure(_Same(parameters))
         # What no prior touches is worked out here, so that it enters a graph as one constant.
         self._fixed = None if backend is NUMPY else Values(parameters, {}, clock)
+
+    @property
+    def baseline(self) -> Values:
+        """The values as fitted. Holding `self` would be a cycle, which keeps arrays in memory."""
+        return self._baseline or self
 
     def __call__(self, name: str, points: Points | None = None) -> Any:
         """The value of a parameter at `points`; by default at the start."""

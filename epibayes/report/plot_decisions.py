@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.report import style
+from epibayes.report import plot_surface, style
 from epibayes.report.style import COLOURS, GREY, INK
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def districts(table: pd.DataFrame, ax: Any = None) -> Any:
         xscale="log", xlabel="People per km²", ylabel="Under 5 cases a day from (median, 95%)"
     )
     right.xaxis.set_major_formatter(style.tick)
-    _dates(right.yaxis)
+    style.few_dates(right.yaxis)
     style.legend(right, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return both
 
@@ -150,20 +150,7 @@ def release_surfaces(surface: Any, ax: Any = None) -> Any:
     """`tracing_districts.surfaces`: the risk of resurgence, and June's cases. Two axes."""
     both = style.panels(ax, 2, columns=2, size=(5.2, 3.8))
     surface = surface.sortby(["level", "date"]).transpose("level", "date", ...)
-    cases = surface["june_cases"].sel(statistic="median")
-    layers = {"Probability of resurgence": surface["resurgence"], "Cases in June (median)": cases}
-    for axes, (label, values) in zip(both, layers.items(), strict=True):
-        top = None if values is cases else max(float(values.max()), 0.05)
-        where = surface["date"].to_numpy(), 100 * surface["level"].to_numpy()
-        mesh = axes.pcolormesh(*where, values, cmap="cividis", vmin=0, vmax=top, shading="nearest")
-        axes.figure.colorbar(mesh, ax=axes, label=label)
-        axes.set(xlabel="Date of the linked release", ylabel="Contact, % of normal")
-        _dates(axes.xaxis)
+    for axes, outcome in zip(both, ("resurgence", "june_cases"), strict=True):
+        plot_surface.surface(surface, outcome, ax=axes)
+        axes.set(xlabel="Date of the linked release", ylabel="Contact, as a share of normal")
     return both
-
-
-def _dates(axis: Any) -> None:
-    import matplotlib.dates
-
-    axis.set_major_locator(matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7))
-    axis.set_major_formatter(matplotlib.dates.DateFormatter("%d %b"))

@@ -48,7 +48,7 @@ def surface(
         ax.set_ylabel(style.text(settings[0]))
     for axis in (ax.xaxis, ax.yaxis):
         if "Date" in type(axis.get_major_locator()).__name__:
-            _as_dates(axis)
+            style.few_dates(axis)
     ax.set_xlabel(style.text(settings[-1]))
     return ax
 
@@ -61,13 +61,6 @@ def _positions(values: Any, setting: str) -> Any:
     return labels
 
 
-def _as_dates(axis: Any) -> None:
-    import matplotlib.dates
-
-    axis.set_major_locator(matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7))
-    axis.set_major_formatter(matplotlib.dates.DateFormatter("%d %b"))
-
-
 def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) -> None:
     import matplotlib.dates
 
@@ -78,6 +71,6 @@ def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) 
     cells = ax.pcolormesh(x, y, z, shading="nearest", cmap="cividis", **scale)
     bar = ax.figure.colorbar(cells, ax=ax, label=label)
     if dated:
-        _as_dates(bar.ax.yaxis)
+        style.few_dates(bar.ax.yaxis)
     else:
         bar.ax.yaxis.set_major_formatter(style.tick)

@@ -60,7 +60,7 @@ def _places(system: System) -> dict[str, np.ndarray]:
         return 12 * through.sum() + 3 * crossings + 0.3 * ((y[a] - y[b]) ** 2).sum()
 
     rng = np.random.default_rng(0)
-    current = cost(y)
+    best, least = y, (current := cost(y))
     slots = np.arange(-tallest - 1, tallest + 2) / 2
     for heat in np.geomspace(4, 0.05, 150 * len(x) if 2 < len(x) <= 30 and edges else 0):
         i, trial = rng.integers(len(x)), y.copy()
@@ -70,7 +70,9 @@ def _places(system: System) -> dict[str, np.ndarray]:
             proposed = cost(trial)
             if proposed - current < heat * rng.exponential():
                 y, current = trial, proposed
-    return {name: np.array([x[i], -y[i]]) for i, name in enumerate(names)}
+            if current < least:
+                best, least = y, current
+    return {name: np.array([x[i], -best[i]]) for i, name in enumerate(names)}
 
 
 def system(system: System, *, labels: bool | None = None, ax: Any = None) -> Any:

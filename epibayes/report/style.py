@@ -118,3 +118,12 @@ def legend(ax: Any, **options: Any) -> None:
     long = len(ax.get_legend_handles_labels()[0]) > 6
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if long else {}
     ax.legend(**{"frameon": False, "fontsize": "small", **beside, **options})
+
+
+def few_dates(axis: Any) -> None:
+    """Day and month on an axis that has little room."""
+    import matplotlib.dates
+
+    most = 5 if axis.axis_name == "x" else 7
+    axis.set_major_locator(matplotlib.dates.AutoDateLocator(minticks=2, maxticks=most))
+    axis.set_major_formatter(matplotlib.dates.DateFormatter("%d %b"))

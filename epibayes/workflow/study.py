@@ -114,7 +114,8 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
             "nuts" (the default where there are gradients); "smc", which also estimates the
             marginal likelihood; or "map", the point estimate with a Laplace interval.
         draws, tune, chains, cores, target_accept, progressbar
-            As in PyMC. NUTS runs 4 chains of 1,000 draws after 600 of tuning.
+            As in PyMC. NUTS runs 4 chains of 1,000 draws after 400 of tuning; it draws more
+            for a map, a chain on a long ridge, and pooled units.
         seed, random_seed
             Either name. The same seed gives the same draws on any number of cores. Without one, a
             seed is drawn and recorded.

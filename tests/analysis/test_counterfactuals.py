@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +112,16 @@ def test_a_change_after_the_last_row_is_pointed_out(sir_study):
 def test_a_mistake_is_named(sir_study, arguments, message):
     with pytest.raises(eb.EpibayesError, match=message):
         sir_study.at(beta=0.6, gamma=0.25).counterfactual(**arguments)
+
+
+def test_a_run_is_freed_without_waiting_for_the_garbage_collector(sir_study):
+    draws = sir_study.at(beta=0.6, gamma=0.25)._draws()
+    gc.disable()
+    try:
+        run = draws.run(sir_study.scenarios["distancing"])
+        assert run.evaluate("max(I) + sum(infection)").item() > 0
+        path = weakref.ref(run.path)
+        del run
+        assert path() is None
+    finally:
+        gc.enable()
