@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from epibayes.inference.runs import Run
     from epibayes.inference.sampling import Problem, Samples
 
-_POOLED_DRAWS = 2500  # in each chain, since what the units share mixes slowly
+_POOLED_DRAWS = 2000  # in each chain, since what the units share mixes slowly
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,15 @@ def test_releases_touch_the_boundary_group_alone_and_on_time(point):
     assert cell.sel(statistic="median").item() == pytest.approx(june["linked-17-may"], rel=5e-3)
 
 
+def test_a_release_that_would_lower_contact_is_flagged():
+    study = paper.study(districts="jinshan,qingpu")
+    assert "q3" not in study.definitions.priors
+    own = {k: v[:2] if np.ndim(v) else v for k, v in VALUES.items()}
+    with pytest.warns(eb.EpibayesWarning, match="a release lowers it"):
+        june = paper.releases(study.at(own, q3=0.97))["median"]
+    assert june["linked-11-may"] < june["no-release"]
+
+
 def test_the_workbook_gives_the_split(others_file):
     study = paper.study(data=others_file("authors/wang2023_workbook.xlsx"))
     totals = study.data[:"2022-05-31"].sum()
@@ -58,7 +67,7 @@ def test_the_workbook_gives_the_split(others_file):
     assert len(study.series) == 32
     assert sum(found) == 626_530 - 35  # 35 people have no district
     assert 25_092 - 35 <= found[0] <= 25_092
-    assert "tracing" in study.definitions.priors
+    assert {"tracing", "q3"} <= set(study.definitions.priors)
 
 
 @pytest.mark.parametrize("likelihood", ["paper", "poisson", "negbin-ar"])

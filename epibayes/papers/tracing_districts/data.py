@@ -13,7 +13,6 @@ from epibayes.papers import shanghai
 
 BOUNDARY = ("jiading", "jinshan", "songjiang", "qingpu", "fengxian", "chongming")
 PLACES = ("community", "quarantine")
-CITY_WIDE = "found_in_community"
 
 _SHEETS = {
     "community": ("non-quarantined confirmed cases", "non-quarantined asymptomatic ca"),
@@ -27,11 +26,6 @@ def districts() -> pd.DataFrame:
     info = shanghai.district_info()
     group = np.where(info.index.isin(BOUNDARY), "boundary", "centre")
     return info.assign(density=info["population"] / info["area_km2"], group=group)
-
-
-def announced() -> pd.DataFrame:
-    """Daily cases by district, and how many of the city's were found outside quarantine."""
-    return shanghai.districts().assign(**{CITY_WIDE: shanghai.city()[CITY_WIDE]})
 
 
 def read_workbook(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -53,7 +47,7 @@ def read_workbook(path: str | os.PathLike[str]) -> pd.DataFrame:
 def table(data: Any) -> pd.DataFrame:
     """Whichever of these `data` is, as a table with lower-case columns."""
     if data is None:
-        return announced()
+        return shanghai.districts()
     read = read_workbook(data) if _is_workbook(data) else eb.read_table(data)
     return read.rename(columns=lambda name: str(name).strip().lower())
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import epibayes as eb
+from epibayes.papers import shanghai
 from epibayes.papers.tracing import model as city
 from epibayes.papers.tracing.published import ESTIMATES
 from epibayes.papers.tracing_districts import data as tables
@@ -21,7 +22,10 @@ FIXED = {
     # Counts do not tell diagnosis from contact, even for the whole city. These are Table 1's.
     **{name: ESTIMATES[name] for name in ("delta1", "delta2", "delta3", "delta_q")},
 }
-MECHANISM = {name: city.PRIORS[name] for name in ("beta", "Rq0", "q1", "q2", "q3")}
+MECHANISM = {name: city.PRIORS[name] for name in ("beta", "Rq0")}
+# Totals cannot tell tracing from contact either: if q is free, contact under lockdown comes out
+# above normal. So it is estimated only from data that are split by where cases were found.
+TRACING = ("q1", "q2", "q3")
 
 # What differs by district, on scales that move the logarithm of cases almost in a straight line:
 # the mean's prior centre and sd, the prior sd of the slope on density, and the typical spread.
@@ -70,10 +74,14 @@ CAVEATS = (
     "Diagnosis rates are fixed at the paper's values for the city, and daily errors are taken as "
     "independent, so the intervals are too narrow.",
 )
+TRACING_FIXED = (
+    "District totals do not tell tracing from contact, so q is fixed at the paper's values too. "
+    "The releases rest on that, and where they resemble the paper's, that does not confirm them."
+)
 
 
-def _pooled(effects: Sequence[str]) -> dict[str, str]:
-    priors = {**MECHANISM, "phase_spread": f"LogNormal(mu=log({_PHASE_SPREAD}), sigma=0.5)"}
+def _pooled(mechanism: Mapping[str, str], effects: Sequence[str]) -> dict[str, str]:
+    priors = {**mechanism, "phase_spread": f"LogNormal(mu=log({_PHASE_SPREAD}), sigma=0.5)"}
 
     def regression(name: str, centre: float, sd: float, slope: float) -> str:
         terms = {"mean": (centre, sd, ""), "slope": (0, slope, " * density")}
@@ -94,10 +102,10 @@ def _pooled(effects: Sequence[str]) -> dict[str, str]:
     return priors
 
 
-def _separate(effects: Sequence[str]) -> dict[str, str]:
+def _separate(mechanism: Mapping[str, str], effects: Sequence[str]) -> dict[str, str]:
     """Each district's own priors, about as wide as the pooled ones are for one district."""
     phases = {name: (mu, _PHASE_SD, _PHASE_SLOPE, _PHASE_SPREAD) for name, mu in PHASES.items()}
-    priors = {name: f"{text[:-1]}, dims='district')" for name, text in MECHANISM.items()}
+    priors = {name: f"{text[:-1]}, dims='district')" for name, text in mechanism.items()}
     for name, (mu, *sds) in ({name: EFFECTS[name] for name in effects} | phases).items():
         priors[name] = f"Normal(mu={mu}, sigma={np.linalg.norm(sds):.2g}, dims='district')"
     return priors
@@ -134,9 +142,8 @@ def study(
     likelihood
         Any likelihood, by default "negbin", on daily counts to 31 May; or "paper", least squares.
     data
-        Daily cases in a column for each district, and optionally the city's "found_in_community";
-        or the columns DISTRICT_community and DISTRICT_quarantine; or the authors' workbook. By
-        default Shanghai's announced totals.
+        Daily cases in a column for each district; or the columns DISTRICT_community and
+        DISTRICT_quarantine; or the authors' workbook. By default Shanghai's announced totals.
     pooled
         False fits each district on its own, as the paper did, in a batch.
     districts
@@ -149,10 +156,10 @@ def study(
         raise eb.EpibayesError(f"Choose districts from {', '.join(info.index)}, not {districts!r}.")
     split = any(f"{name}_{place}" in table for name in names for place in tables.PLACES)
     observe = _observations(table, names, split)
-    if pooled and not split and len(names) == len(info) and tables.CITY_WIDE in table:
-        observe[tables.CITY_WIDE] = eb.Observation("diagnosis")  # nothing else informs q
     effects = [name for name in EFFECTS if name != "tracing" or (split and pooled)]
-    priors = {"tracing": 0} | (_pooled if pooled else _separate)(effects)
+    mechanism = MECHANISM | {name: city.PRIORS[name] for name in TRACING if split}
+    priors: dict[str, Any] = {"tracing": 0, **{name: ESTIMATES[name] for name in TRACING}}
+    priors |= (_pooled if pooled else _separate)(mechanism, effects)
     if split:
         dims = "" if pooled else ", dims='district'"
         priors["log_size_community"] = f"Normal(mu=0, sigma=1{dims})"
@@ -185,7 +192,7 @@ def study(
         outcomes=_outcomes(boundary or names),
         scenarios=SCENARIOS if boundary else {},
         published=_figures(names) if len(names) == len(info) else (),
-        caveats=CAVEATS[not boundary :],
+        caveats=(*CAVEATS[not boundary :], *[TRACING_FIXED] * (not split)),
     )
 
 
@@ -198,14 +205,14 @@ def _relabelled(
         changed[key] = new = old.with_likelihood("normal" if likelihood == "paper" else likelihood)
         name = key.split("_")[0]
         own: dict[str, Any] = {}
-        if name in names and new.family.noise:
+        if new.family.noise:
             priors["error"] = new.family.default_noise(np.ones(1))[:-1] + ", dims='district')"
             if new.family.name == "normal":
                 sds = (table.filter(regex=f"^{name}").std().max() for name in names)
                 priors["_error_scale"] = [float(f"{sd or 1:.1g}") for sd in sds]
                 priors["error"] = "HalfNormal(sigma=_error_scale, dims='district')"
             own[new.family.noise] = f"unit(error, '{name}')"
-        if name in names and new.autoregressive:
+        if new.autoregressive:
             priors["phi"] = "Uniform(lower=0, upper=1, dims='district')"
             own["phi"] = f"unit(phi, '{name}')"
         if own:
@@ -233,7 +240,7 @@ def reproduce() -> pd.DataFrame:
     Its district parameters are not in the article, so no model is run here. `Fit.compare` sets its
     model results beside a posterior.
     """
-    info, counts = tables.districts(), tables.announced()
+    info, counts = tables.districts(), shanghai.districts()
     weekly = counts[info.index].rolling(7, center=True, min_periods=4).mean()
     under = (weekly < 5) & (weekly.index.to_numpy()[:, None] > weekly.idxmax().to_numpy())
     day = {name: f"date('{when:%Y-%m-%d}')" for name, when in under.idxmax().items()}

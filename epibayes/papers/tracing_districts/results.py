@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -83,6 +84,16 @@ def releases(fit: Any, draws: int | None = 1000) -> pd.DataFrame:
     if not boundary:
         raise eb.EpibayesError(
             f"The fit has none of the boundary group: {', '.join(data.BOUNDARY)}."
+        )
+    contact = {"above": "at(c, '2022-05-10') > c1"}
+    above = float(fit.by_unit(contact, draws=draws, units=boundary)["above"].mean())
+    if above > 0.25:
+        warnings.warn(
+            f"With probability {above:.0%} a boundary district's contact on 10 May is above its "
+            "normal level, so a release lowers it. The fit credits tracing with too much: fix q1, "
+            "q2 and q3, or give them firmer priors.",
+            eb.EpibayesWarning,
+            stacklevel=2,
         )
     outcomes = {
         "june": "total(cases, '2022-06-01', '2022-06-30')",
