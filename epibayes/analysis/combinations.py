@@ -57,11 +57,15 @@ def find_ridges(model: Linearisation, point: np.ndarray, proper: bool = True) ->
     matrix = model.matrix(point, widths)
     information, values = matrix.T @ matrix, point[model.moved]
     lengths = np.sqrt(np.diag(information))
-    unseen = [model.names[i] for i in np.flatnonzero(lengths <= 1e-9 * lengths.max())]
+    flat = (model.names[i] for i in np.flatnonzero(lengths <= 1e-9 * lengths.max()))
+    # A hyperparameter moves no expected value itself, yet is informed through the priors it shapes.
+    definitions = model.study.definitions
+    shaping = {k for name in definitions.priors for k in definitions.closure([name])[1:]}
+    unseen = [name for name in flat if name.partition("[")[0] not in shaping]
     ridges = [Ridge(tuple(unseen), (), True)] if unseen else []
     fixed = {
         name: float(value)
-        for name, value in model.study.definitions.items()
+        for name, value in definitions.items()
         if isinstance(value, np.ndarray) and not value.ndim and not name.startswith("_")
     }
     nearby: list[tuple[np.ndarray, np.ndarray]] = []

@@ -23,7 +23,7 @@ _MARGIN = 3 * ACCURACY
 _ROUNDS = 12
 # The weights on changes of level, tried in turn. Where pulses of restriction cost nearly the same
 # as a steady level, there is no distinct optimum without one.
-_STEADINESS = (0.0, 1.0, 10.0)
+_STEADINESS = (0.0, 1.0, 10.0, 100.0, 1000.0)
 _ADDED = 3  # draws that join the optimiser's constraints in each round
 
 
@@ -222,7 +222,9 @@ def _optimise(problem: Problem, draws: Draws, allowed: int) -> tuple[np.ndarray,
 
     weights = list(_STEADINESS)
     for _ in range(_ROUNDS):
-        solution = ipopt.nearest_to_one(excess, freedom, weights[0])
+        # The single level suits every draw that is kept, so it is a feasible start in each round.
+        start = freedom if np.isnan(constant) else flat(constant)[0]
+        solution = ipopt.nearest_to_one(excess, start, weights[0])
         if not solution.solved:
             weights.pop(0)
             if not weights or (np.isnan(constant) and "Infeasible" in solution.status):

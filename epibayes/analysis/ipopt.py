@@ -131,7 +131,7 @@ def nearest_to_one(
             "acceptable_iter": 3,
             "acceptable_constr_viol_tol": 1e-4,
             # The start is feasible and close. A strong barrier would push it far from the cap.
-            "mu_init": 1e-4,
+            "mu_init": 1e-6,
             "bound_push": 1e-4,
             # Far above the cap an epidemic burns out, and the constraints go flat.
             "theta_max_fact": 20,

@@ -53,6 +53,10 @@ def test_a_parameter_that_acts_after_the_data_is_named(sir_study):
     assert repr(ridge) == "The data do not depend on late at all."
 
 
+def test_a_hyperparameter_is_not_called_unseen(sir_study):
+    assert ridges(sir_study, centre=around(0.6), beta="LogNormal(mu=log(centre), sigma=0.2)") == []
+
+
 def test_an_identified_model_has_no_warning(sir_study):
     found = sir_study.check()
     assert found.warnings == []
