@@ -74,3 +74,4 @@ def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) 
         style.few_dates(bar.ax.yaxis)
     else:
         bar.ax.yaxis.set_major_formatter(style.tick)
+        bar.ax.yaxis.set_minor_formatter("")

@@ -1,0 +1,57 @@
+site_name: epibayes
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}  # types are in the signatures
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - Your own model:
+      - model-files.md
+      - data.md
+      - systems.md
+      - studies.md
+      - observations.md
+      - solvers.md
+      - stochastic.md
+      - agents.md
+  - Results:
+      - inference.md
+      - checks.md
+      - forecasts.md
+      - scenarios.md
+      - decisions.md
+      - rt.md
+      - report.md
+  - The papers:
+      - two-patch.md
+      - tracing.md
+      - districts.md
+      - aerosol.md
+      - fangcang.md
+      - reopening.md
+  - Reference:
+      - troubleshooting.md
+      - performance.md
+      - clusters.md
+      - api.md
+      - architecture.md
+      - adding-a-paper.md
