@@ -19,14 +19,16 @@ from pathlib import Path
 
 from cases.common import ONE_THREAD, Disagreement, Options, say
 
+# These run in order. A child's peak memory starts at its parent's, so the two that measure memory
+# come before any peer is imported.
 CASES = {
+    "commands": "commands:measure",
+    "scaling": "scaling:measure",
     "gradient": "gradient:compare",
     "ess": "posteriors:ess",
     "first-posterior": "posteriors:first_posterior",
     "filter": "filtering:compare",
     "counterfactual": "counterfactual:compare",
-    "commands": "commands:measure",
-    "scaling": "scaling:measure",
 }
 
 
@@ -50,7 +52,7 @@ def main() -> int:
     os.environ.update(ONE_THREAD)
     options = Options(tuple(arguments.peer), arguments.quick, arguments.data.resolve())
     rows, status = [], 0
-    for name in arguments.cases or CASES:
+    for name in (name for name in CASES if name in (arguments.cases or CASES)):
         module, function = CASES[name].split(":")
         try:
             for row in getattr(importlib.import_module(f"cases.{module}"), function)(options):

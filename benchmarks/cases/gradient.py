@@ -133,9 +133,10 @@ def with_pymc_ode(_: None) -> Gradient:
     import pytensor.tensor as pt
 
     def change(y: Any, t: Any, factors: Any) -> Any:
-        stage = pt.sum(t > EDGES[1:-1])
-        p = pt.as_tensor(TABLE)[stage]
-        return slopes(y, [p[j] * factors[stage] if j < 2 else p[j] for j in range(7)])
+        # Weights, since the sensitivities come out wrong if `factors` is indexed by the stage.
+        now = 1.0 * pt.eq(pt.sum(t > EDGES[1:-1]), np.arange(5))
+        p, factor = (now[:, None] * TABLE).sum(axis=0), (now * factors).sum()
+        return slopes(y, [p[j] * factor if j < 2 else p[j] for j in range(7)])
 
     equation = pm.ode.DifferentialEquation(change, np.arange(1, 112), n_states=9, n_theta=5)
     return _compiled(lambda table, y: equation(y, table[:, 0] / TABLE[:, 0]), "FAST_COMPILE")

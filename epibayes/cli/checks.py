@@ -12,6 +12,7 @@ import click
 import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
+from epibayes.cli.figures import check_plot, save_plot
 from epibayes.cli.studies import assignments, study_options
 from epibayes.errors import EpibayesError
 
@@ -42,30 +43,6 @@ def _show(frame: pd.DataFrame, digits: int = 3) -> None:
     numeric = frame.reset_index().select_dtypes("number")
     text = [i for i, name in enumerate(cells) if name not in numeric]
     printing.table(list(map(str, cells)), cells.to_numpy().tolist(), text)
-
-
-def _check_plot(file: Path | None, to_be_made: Path | None = None) -> None:
-    """Refuse, before any work, a file that a plot could not be saved as."""
-    if file is None:
-        return
-    if file.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise EpibayesError(f"Cannot save a plot as {file}. End its name in .png, .svg or .pdf.")
-    if not file.parent.is_dir() and file.parent != to_be_made:
-        raise EpibayesError(f"Cannot save {file}: there is no folder {file.parent}. Create it.")
-
-
-def _save_plot(kind: str, result: Any, file: Path | None) -> None:
-    if file is None:
-        return
-    import numpy as np
-
-    from epibayes.report import plot_checks
-
-    axes = np.ravel(getattr(plot_checks, kind)(result))
-    try:
-        axes[0].figure.savefig(file, dpi=150)
-    except OSError as error:
-        raise EpibayesError(f"Cannot save {file}: {error.strerror}. Choose another file.") from None
 
 
 def _is_saved(name: str) -> bool:
@@ -135,7 +112,7 @@ def profile(
 
     NAME is a row of the summary, an expression for one number, or a fixed parameter.
     """
-    _check_plot(plot)
+    check_plot(plot)
     fit = eb.load(directory)
     printing.caution(fit, err=as_json)
     frame = fit.profile(name, at or None, priors=priors)
@@ -153,7 +130,7 @@ def profile(
         )
         printing.table([name, "log-likelihood", "fall", ""], rows, text=(3,))
     printing.paragraph(frame.attrs["verdict"], err=as_json)
-    _save_plot("profile", frame, plot)
+    save_plot("profile", frame, plot)
 
 
 @click.command(short_help="Rank the parameters by their effect on an outcome.")
@@ -169,7 +146,7 @@ def prcc(
     directory: str, names: tuple[str, ...], plot: Path | None, as_json: bool, **question: Any
 ) -> None:
     """Print partial rank correlations with OUTCOME over the posterior, by default with R0."""
-    _check_plot(plot)
+    check_plot(plot)
     fit = eb.load(directory)
     frame = fit.prcc(parameters=names or None, **question)
     printing.caution(fit, err=as_json)
@@ -180,7 +157,7 @@ def prcc(
         _show(frame.round(2) + 0)
     for sentence in frame.attrs["warnings"]:
         printing.paragraph(f"Warning: {sentence}", err=True)
-    _save_plot("prcc", frame, plot)
+    save_plot("prcc", frame, plot)
 
 
 @click.command(short_help="Test the inference on data simulated from the priors.")
@@ -208,7 +185,7 @@ def sbc(
     """Run simulation-based calibration of STUDY. With --out, an interrupted run resumes."""
     from epibayes.workflow import storage
 
-    _check_plot(plot, out)
+    check_plot(plot, out)
     declared = study()
     source = declared.with_likelihood(truth) if truth else None
     result = declared.sbc(truth=source, directory=out and out / "fits", **settings)
@@ -221,7 +198,7 @@ def sbc(
     if out is not None:
         tables = {"calibration.csv": result.table, "ranks.csv": result.ranks}
         storage.write_files(out, {name: storage.to_csv(frame) for name, frame in tables.items()})
-    _save_plot("ranks", result, plot)
+    save_plot("ranks", result, plot)
     if strict and not result.passed:
         raise click.exceptions.Exit(3)
 

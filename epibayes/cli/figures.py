@@ -1,4 +1,4 @@
-"""The --plot option of the commands that decide, and what they take in place of a fit."""
+"""The --plot option, and what the commands that decide take in place of a fit."""
 
 from __future__ import annotations
 
@@ -10,11 +10,20 @@ import click
 import epibayes as eb
 from epibayes import papers
 from epibayes.cli import printing
-from epibayes.cli.checks import _check_plot
+
+
+def check_plot(file: Path | None, to_be_made: Path | None = None) -> None:
+    """Refuse, before any work, a file that a plot could not be saved as."""
+    if file is None:
+        return
+    if file.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise eb.EpibayesError(f"Cannot save a plot as {file}. End its name in .png, .svg or .pdf.")
+    if not file.parent.is_dir() and file.parent != to_be_made:
+        raise eb.EpibayesError(f"Cannot save {file}: there is no folder {file.parent}. Create it.")
 
 
 def _checked(context: click.Context, parameter: click.Parameter, file: Path | None) -> Path | None:
-    _check_plot(file)
+    check_plot(file)
     return file
 
 
@@ -28,14 +37,12 @@ plot_option = click.option(
 
 
 def save_plot(kind: str, result: Any, file: Path | None) -> None:
-    """Draw one of `plot_decisions`, if there is a file to put it in."""
+    """Draw one of `eb.plot`, if there is a file to put it in."""
     if file is None:
         return
     import numpy as np
 
-    from epibayes.report import plot_decisions
-
-    axes = np.ravel(getattr(plot_decisions, kind)(result))
+    axes = np.ravel(getattr(eb.plot, kind)(result))
     try:
         axes[0].figure.savefig(file, dpi=150)
     except OSError as error:

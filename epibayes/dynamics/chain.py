@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -57,8 +57,9 @@ def simulate(states, all_values, layout, nodes, widths, ends, first, seeds, out)
             while step < ends[report]:
                 {load}
                 key = branch(seeds[draw], step)
-                offset = 0
-                {step}
+                {arguments}
+                {draws}
+                {update}
                 step += 1
             if not math.isfinite({everything}):
                 break
@@ -78,33 +79,15 @@ def supply(count: Count) -> str:
     return " - ".join([f"x{count.source}", *(f"n{j}" for j in count.after)])
 
 
-def _drawn(count: Count) -> str:
+def drawn(count: Count, key: str) -> str:
+    """Source that draws the count with this key."""
     j = count.flow
-    key = f"branch(key, offset + {j})"
     if count.law == "binomial":
         return f"binomial({supply(count)}, a{j}, {key})"
     if count.law == "none":
         return f"a{j}"
-    drawn = f"poisson(a{j}, {key})"
-    return drawn if count.source is None else f"np.minimum({drawn}, np.floor({supply(count)}))"
-
-
-def _forced(count: Count) -> list[str]:
-    """In the last step before an observed total y, take what is missing and weigh its chance."""
-    j = count.flow
-    if count.law == "binomial":
-        chance = f"log_binomial(n{j}, {supply(count)}, a{j})"
-    elif count.source is None:
-        chance = f"log_poisson(n{j}, a{j})"
-    else:
-        chance = f"log_limited_poisson(n{j}, a{j}, np.floor({supply(count)}))"
-    return [
-        f"if closing and y{j} == y{j}:",
-        f"    n{j} = y{j} - f{j}",
-        f"    w{j} = {chance}",
-        "else:",
-        f"    n{j} = {_drawn(count)}",
-    ]
+    free = f"poisson(a{j}, {key})"
+    return free if count.source is None else f"np.minimum({free}, np.floor({supply(count)}))"
 
 
 def whole(system: System) -> list[bool]:
@@ -114,16 +97,14 @@ def whole(system: System) -> list[bool]:
     return [i not in real for i in range(len(system.compartments))]
 
 
-def blocks(system: System, observed: Collection[int] = ()) -> dict[str, Any]:
+def blocks(system: System, counts: Sequence[Count]) -> dict[str, Any]:
     """Source for the parts of a step, on the states x0, x1, ... and the flow totals f0, f1, ...
 
-    `load` reads the step's parameters, and `step` draws with the keys `offset`, `offset` + 1, ...
-    of `key`. A flow j in `observed` is not drawn while `closing`, unless its total yj is NaN: it
-    is set to reach yj, and wj is the log probability of that.
+    `load` reads the step's parameters, `arguments` gives each count's mean or probability a0, a1,
+    ..., and `update` moves the counts n0, n1, ... once they are drawn.
     """
     equations, kinds = system.equations, kinds_of(system)
     states, flows = range(len(equations.states)), range(len(kinds))
-    counts = counts_of(system, observed)
     for count in counts:
         if count.source is not None and count.source not in equations.nonnegative:
             raise EpibayesError(
@@ -132,9 +113,7 @@ def blocks(system: System, observed: Collection[int] = ()) -> dict[str, Any]:
             )
     coefficients, forms = hoist([c.argument for c in counts], [*equations.parameters, STEP])
     arguments = [(sympy.Symbol(f"a{c.flow}"), form) for c, form in zip(counts, forms, strict=True)]
-    step = lines(program(arguments, "v"))
-    for count in counts:
-        step += _forced(count) if count.flow in observed else [f"n{count.flow} = {_drawn(count)}"]
+    step = []
     for j, sides in enumerate(equations.moves):
         step += [f"x{i} {s}= n{j}" for i, s in zip(sides, "-+", strict=True) if i is not None]
         step.append(f"f{j} += n{j}")
@@ -155,7 +134,8 @@ def blocks(system: System, observed: Collection[int] = ()) -> dict[str, Any]:
             for j, symbol in enumerate(equations.parameters)
         ]
         + lines(program(coefficients, "u")),
-        "step": step,
+        "arguments": lines(program(arguments, "v")),
+        "update": step,
         "everything": " + ".join(columns),
         "read_row": [f"{name} = rows[i, {k}]" for k, name in enumerate(columns)],
         "write_row": [f"rows[i, {k}] = {name}" for k, name in enumerate(columns)],
@@ -182,7 +162,9 @@ class Chain:
     @classmethod
     def of(cls, system: System) -> Chain:
         """The simulator of `system`."""
-        source = header() + fill(_SIMULATE, blocks(system))
+        counts = counts_of(system)
+        draws = [f"n{c.flow} = {drawn(c, f'branch(key, {c.flow})')}" for c in counts]
+        source = header() + fill(_SIMULATE, blocks(system, counts) | {"draws": draws})
         return cls(source, len(system.compartments) + len(system.flows))
 
     def simulate(

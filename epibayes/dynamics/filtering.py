@@ -1,7 +1,8 @@
 """A bootstrap particle filter, generated and compiled for one system and its observations.
 
 A flow that is observed exactly is not drawn and then rejected: its last step in each interval is
-set to meet the data, and the particle is weighted by the probability of that.
+set to meet the data, and the particle is weighted by the probability of that. Each flow is drawn
+for all particles before the next, which lets binomial counts use vector registers.
 """
 
 from __future__ import annotations
@@ -14,16 +15,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from epibayes import cache
-from epibayes.dynamics import weights
-from epibayes.dynamics.chain import blocks, header
+from epibayes.dynamics import binomials, weights
+from epibayes.dynamics.chain import blocks, drawn, header, supply
 from epibayes.dynamics.codegen import code, fill
+from epibayes.dynamics.noise import Count, counts_of
 
 if TYPE_CHECKING:
     from epibayes.dynamics.system import System
 
 _FILTER = """
-# Compiled against weights {version}
+# Compiled against binomials and weights {version}
+from epibayes.dynamics.binomials import binomials, expm1
 from epibayes.dynamics.weights import fingerprint, resample, reweigh, score
+
+STATES = {states}
 
 
 @numba.njit((REAL, REAL, *GRID, TABLE, TABLE, N, numba.uint64, numba.boolean), **OPTIONS)
@@ -34,6 +39,7 @@ def run(initial, values, layout, nodes, widths, ends, data, known, count, seed, 
     parents = np.empty((max(kept, 1), count), np.int64)
     rows, spare = np.empty((count, {width})), np.empty((count, {width}))
     chances = np.zeros((data.shape[1], count))
+    laws, moved, trials = np.empty(({flows}, count)), np.empty(({flows}, count)), np.empty(count)
     weight, noises = np.full(count, 1 / count), np.ones(count)
     seed = fingerprint(fingerprint(seed, initial), known.ravel())
     last = nodes[-1, 0] if len(nodes) else 0
@@ -52,12 +58,15 @@ def run(initial, values, layout, nodes, widths, ends, data, known, count, seed, 
             key, closing = branch(seed, step), step + 1 == ends[report]
             for i in range(count):
                 {read_row}
+                {arguments}
+                {write_laws}
+            {draws}
+            for i in range(count):
+                {read_row}
                 if opening:
                     {zero_totals}
-                offset = i * {flows}
-                {zero_chances}
-                {step}
-                {write_chances}
+                {read_moved}
+                {update}
                 {write_row}
             opening = False
             step += 1
@@ -87,6 +96,40 @@ if y == y and size > 0:
     terms[report, {s}], size = reweigh(weight, chances[{s}])
     ess[report, {s}] = size
 """
+
+
+def _draw(count: Count, series: int | None) -> list[str]:
+    """Source that fills the count's row of `moved`. `series` is that which observes it exactly."""
+    j, own = count.flow, f"branch(key, {count.flow})"
+    known = [f"x{count.source} = rows[i, {count.source}]"] * (count.source is not None)
+    known += [f"n{k} = moved[{k}, i]" for k in count.after] + [f"a{j} = laws[{j}, i]"]
+
+    def loop(*body: str) -> list[str]:
+        return ["for i in range(count):", *(f"    {line}" for line in (*known, *body))]
+
+    if count.law == "binomial":
+        free = loop(f"trials[i] = {supply(count)}")
+        free.append(f"binomials(trials, laws[{j}], {own}, moved[{j}])")
+    else:
+        free = loop(f"moved[{j}, i] = {drawn(count, f'branch({own}, i)')}")
+    if series is None:
+        return free
+    # In the last step before an observed total y, take what is missing and weigh its chance.
+    if count.law == "binomial":
+        chance = f"log_binomial(n{j}, {supply(count)}, a{j})"
+    elif count.source is None:
+        chance = f"log_poisson(n{j}, a{j})"
+    else:
+        chance = f"log_limited_poisson(n{j}, a{j}, np.floor({supply(count)}))"
+    missing = f"y{j} - (0.0 if opening else rows[i, STATES + {j}])"
+    forced = loop(f"n{j} = moved[{j}, i] = {missing}", f"chances[{series}, i] = {chance}")
+    return [
+        f"if closing and y{j} == y{j}:",
+        *(f"    {line}" for line in forced),
+        "else:",
+        f"    chances[{series}].fill(0.0)",
+        *(f"    {line}" for line in free),
+    ]
 
 
 class Reading(NamedTuple):
@@ -130,7 +173,8 @@ class FilterKernel:
     def of(cls, system: System, readings: Sequence[Reading], known: int) -> FilterKernel:
         """The filter. An exact reading's mean is one flow total."""
         exact = {int(r.mean.name[1:]): s for s, r in enumerate(readings) if r.family == "exact"}
-        parts = blocks(system, exact)
+        counts, flows = counts_of(system, exact), range(len(system.flows))
+        parts = blocks(system, counts)
         observe = []
         for s, reading in enumerate(readings):
             scoring = f"score({weights.FAMILIES.index(reading.family)}, y, chances[{s}], noises)"
@@ -139,13 +183,16 @@ class FilterKernel:
             own["mean"] = f"chances[{s}, i]" if forced else code(reading.mean)
             observe += fill(_OBSERVE, parts | own).splitlines()
         parts |= {
-            "version": cache.digest(inspect.getsource(weights)),
+            "version": cache.digest(inspect.getsource(binomials) + inspect.getsource(weights)),
+            "states": len(system.compartments),
             "width": len(system.compartments) + len(system.flows),
             "flows": len(system.flows),
             "read_data": [f"y{j} = data[report, {s}]" for j, s in exact.items()]
             + [f"k{k} = known[report, {k}]" for k in range(known)],
-            "zero_chances": [f"w{j} = 0.0" for j in exact],
-            "write_chances": [f"chances[{s}, i] = w{j}" for j, s in exact.items()],
+            "arguments": [line.replace("math.expm1", "expm1") for line in parts["arguments"]],
+            "write_laws": [f"laws[{j}, i] = a{j}" for j in flows],
+            "draws": [line for count in counts for line in _draw(count, exact.get(count.flow))],
+            "read_moved": [f"n{j} = moved[{j}, i]" for j in flows],
             "observe": observe,
         }
         return cls(header() + fill(_FILTER, parts))

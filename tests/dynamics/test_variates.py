@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epibayes.dynamics import variates
+from epibayes.dynamics import binomials, variates
 from epibayes.dynamics.variates import binomial, branch, poisson
 
 KEY = np.uint64(2022)
@@ -55,3 +55,33 @@ def test_log_probabilities(k):
         assert variates.log_poisson(k, mean) == pytest.approx(law.logpmf(k))
         limited = law.logpmf(k) if k < 8 else law.logsf(7) if k == 8 else -np.inf
         assert variates.log_limited_poisson(k, mean, 8.0) == pytest.approx(limited)
+
+
+def test_counts_drawn_together_invert_scipys_distribution():
+    rng, key = np.random.default_rng(0), np.uint64(7)
+    n = np.floor(10 ** rng.uniform(-0.5, 7, 1000))
+    rare = np.minimum(rng.uniform(0, binomials.INVERT_BELOW, 1000) / (n + 1), 0.5)
+    p, out = np.where(rng.random(1000) < 0.3, 1 - rare, rare), np.empty(1000)
+    binomials.binomials(n + 0.5, p, key, out)
+    u = [variates.uniform(np.uint64(variates.branch(key, i))) for i in range(1000)]
+    expected = stats.binom.ppf(u, n, np.minimum(p, 1 - p))
+    np.testing.assert_array_equal(out, np.where(p <= 0.5, expected, n - expected))
+
+
+def test_large_and_impossible_counts_drawn_together_are_those_drawn_alone():
+    n = np.array([1e4, 500, 5, 5, 5, 0, np.nan, -1, np.inf, 9])
+    p = np.array([0.3, 0.9, -0.1, 1.5, np.nan, np.nan, 0.2, 0.2, 0, 1 + 1e-12])
+    rng = np.random.default_rng(1)
+    many = np.floor(10 ** rng.uniform(1.7, 10, 20_000))
+    rare = (binomials.INVERT_BELOW / many) ** rng.random(len(many)) * 0.99
+    kept = many * np.minimum(rare, 1 - rare) >= binomials.INVERT_BELOW
+    n, p = np.append(n, many[kept]), np.append(p, rare[kept])
+    out, key = np.empty(len(n)), np.uint64(3)
+    binomials.binomials(n, p, key, out)
+    keys = (np.uint64(variates.branch(key, i)) for i in range(len(n)))
+    np.testing.assert_array_equal(out, list(map(variates.binomial, n, p, keys)))
+
+
+def test_the_series_for_expm1_is_exact():
+    x = np.concatenate([np.linspace(-1, 1, 201), [-1e-300, 1e-9]])
+    np.testing.assert_allclose(list(map(binomials.expm1, x)), np.expm1(x), rtol=1e-15)
