@@ -82,7 +82,8 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
                 "Raise target_accept to 0.99, or use" if record["target_accept"] < 0.99 else "Use"
             )
             problems.append(
-                f"{divergences} draws diverged, so part of the posterior may be missed. {raise_it} "
+                f"{divergences} of the draws diverged, so part of the posterior may be missed. "
+                f"{raise_it} "
                 "firmer priors, a likelihood with overdispersion, or the smc sampler."
             )
         if bfmi < MIN_BFMI:

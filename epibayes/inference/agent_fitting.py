@@ -79,6 +79,7 @@ def fit(study: AgentDeclaration, settings: Settings) -> tuple[dict[str, Any], di
         "pilot": runs,
         "tolerance": summary.tolerance,
         "problems": problems,
+        "warnings": unusual,
         "notes": [
             *[SIMULATED] * study.simulated,
             _cost(summary.tolerance, asked),

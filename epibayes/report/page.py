@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 1000  # behind the bands of the figures
 _MAX_DIAGRAM = 30  # compartments
-_MAX_NUMBERS = 12  # reproduction numbers in the opening
+_MAX_NUMBERS = 18  # reproduction numbers in the opening
 
 
 def write_report(fit: Fit, directory: str | os.PathLike[str], command: str | None = None) -> Path:
@@ -100,7 +100,7 @@ _SETTINGS = ("sampler", "seed", "chains", "draws", "tune", "target_accept")
 def _figures(fit: Fit, compared: pd.DataFrame | None) -> dict[str, dict[str, str]]:
     study, few = fit.study, fit._thinned(_DRAWS)
     count = len(fit._groups["observed_data"])
-    columns = 1 if count <= 4 else 4
+    columns = 1 if count <= 4 else 2
     shown = min(len(fit._summary), plot_estimates.MAX_PANELS)
     grid = (math.ceil(count / columns), columns)
     figures = {

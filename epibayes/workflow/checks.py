@@ -45,7 +45,9 @@ class FitChecks:
             warnings.simplefilter("ignore", EpibayesWarning)
             draws = fit._unjudged() if isinstance(fit.study, Declaration) else None
             names = _parameters(fit.study)
-            return checking.check_fit(fit._groups, draws, names, fit.record["seed"])
+            found = checking.check_fit(fit._groups, draws, names, fit.record["seed"])
+        found.warnings += fit.record.get("warnings", [])
+        return found
 
     def identifiability(self) -> pd.DataFrame:
         """How far each parameter, reproduction number and counterfactual rests on the priors.

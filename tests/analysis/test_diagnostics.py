@@ -59,7 +59,7 @@ def test_independent_draws_pass_and_a_constant_is_no_obstacle():
     [
         (chains() + np.array([[0.6], [0], [0], [0]]), statistics(), "R-hat is above 1.01 for x"),
         (chains(0.9), statistics(), "effective sample size is under 400 for x"),
-        (chains(), statistics(diverging=1), "1 draws diverged"),
+        (chains(), statistics(diverging=1), "1 of the draws diverged"),
         (chains(), statistics(energy=chains(0.95)), "BFMI"),
         (chains(shape=(1, 4000)), None, "One chain"),
         (np.ones((4, 1000)), None, "never moved"),

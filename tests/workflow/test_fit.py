@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,19 @@ def test_a_saved_fit_opens_whole(sir_fit, tmp_path):
     pd.testing.assert_frame_equal(again.counterfactual(), sir_fit.counterfactual())
     header = (tmp_path / "a" / "b" / "summary.csv").read_text().splitlines()[0]
     assert header == "name,mean,sd,q2.5,median,q97.5,mcse,ess_bulk,ess_tail,r_hat"
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+@pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("saved/format-*")))
+def test_fits_saved_by_earlier_releases_still_open(folder):
+    """These files must never be made again: they stand for what users have stored."""
+    fit = eb.load(folder)
+    stored = pd.read_csv(folder / "summary.csv", index_col="name")
+    np.testing.assert_allclose(fit.summary().loc[stored.index, "mean"], stored["mean"], rtol=1e-5)
+    again = fit.evaluate("peak").to_numpy().ravel()
+    np.testing.assert_allclose(again, fit.idata.posterior["peak"].to_numpy().ravel(), rtol=1e-8)
+    assert list(fit.compare().index) == ["R0"]
+    assert fit.evaluate("peak", "distancing").mean() < again.mean()
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
