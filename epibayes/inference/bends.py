@@ -87,7 +87,8 @@ def bent(
         fitted = weights @ (slopes + z)
         # Sandwich errors, since residuals grow outward. Mirror images count once.
         leverage = np.minimum(np.einsum("ij,ji->i", design, weights), 0.99)
-        errors = np.sqrt(2 * weights**2 / (1 - leverage) @ (slopes + z - design @ fitted) ** 2)
+        with np.errstate(over="ignore", invalid="ignore"):  # a term is then not clear
+            errors = np.sqrt(2 * weights**2 / (1 - leverage) @ (slopes + z - design @ fitted) ** 2)
         clear = tighter & (abs(fitted) > _CLEAR * errors)[: len(terms)]
         stiffness = np.maximum(1 - np.diag(fitted[len(terms) : -1]), 1)
         move = np.zeros_like(basis.scale)

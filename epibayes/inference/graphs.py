@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
@@ -138,7 +139,10 @@ def transforms(model: Any) -> Transforms:
     variables = {rv: _shape(rv) for rv in model.free_RVs}
     free = _unconstrained_shapes(model)
     plain = {rv: rv.type() for rv in variables}
-    forward = graph_replace([_unconstrained(model, rv) + 0 for rv in variables], plain)
+    outputs = [_unconstrained(model, rv) + 0 for rv in variables]
+    # On PyTensor 2, graph_replace fails where one replaced variable is an input of another.
+    clones = clone_get_equiv(list(plain), outputs, False, False, dict(plain))
+    forward = [clones[output] for output in outputs]
     return Transforms(
         {rv.name: shape for rv, shape in variables.items()},
         _by_rows(model.replace_rvs_by_values(list(variables)), free),

@@ -22,7 +22,8 @@ COUNTS = np.array([0, 3, 11, 250, 4])
 
 def pymcs(model, density, jacobian=True):
     with pytensor.config.change_flags(cxx=""):
-        function = model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE")
+        stable = pytensor.compile.Mode("py", "stabilize")  # or the mixture underflows on PyMC 5
+        function = model.compile_logp(jacobian=jacobian, mode=stable)
 
     def logp(x):
         parts = np.split(x, np.cumsum([int(np.prod(shape)) for shape in density.shapes]))
