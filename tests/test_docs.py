@@ -16,7 +16,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Pages that go on from a `study` and its `fit`.
 CONTEXT = {"checks": "fangcang", "forecasts": "fangcang", "report": "fangcang"}
 CONTEXT |= {"scenarios": "tracing", "decisions": "tracing"}
-SHORT = {"draws": 50, "tune": 100, "chains": 2, "cores": 1}
+SHORT = {"draws": 100, "tune": 100, "chains": 2, "cores": 1}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -55,6 +55,8 @@ def test_its_examples_run(page, tmp_path, monkeypatch):
     """In order, in one namespace, with short chains and small batches."""
     import pymc
 
+    if page.stem == "solvers":
+        pytest.importorskip("sunode")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pymc, "sample", shortened(pymc.sample, **SHORT))
     monkeypatch.setattr(eb.Study, "fit", shortened(eb.Study.fit, **SHORT))

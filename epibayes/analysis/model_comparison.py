@@ -93,7 +93,15 @@ def compare(entries: Mapping[str, Entry], quantities: Sequence[str] | None) -> C
         for label, entry in entries.items()
         if not entry.converged
     ]
-    terms = {label: _loo(entries[label], scores, label) for label in same}
+    terms = {}
+    for label in same:
+        try:
+            terms[label] = _loo(entries[label], scores, label)
+        except ValueError:  # from ArviZ 1, if it cannot fit the tail of a value's weights
+            refused[label] = (
+                "leaving out one of its values cannot be approximated, since a few draws take all "
+                "the weight or all are equal. Use more draws, or a likelihood with more noise."
+            )
     notes += _differences(terms, scores)
     notes += _evidence({label: entries[label] for label in same}, scores)
     notes += _cautions({label: entries[label] for label in same}, scores)

@@ -173,7 +173,7 @@ def test_a_real_fit_recovers_from_steps_at_which_every_solve_fails():
 @pytest.mark.slow
 def test_nuts_reaches_the_tail_that_its_first_steps_would_cut_off(unidentified):
     study, prior = unidentified
-    fit = study.replace(steps=16).fit(seed=1, chains=2, progressbar=False)
+    fit = study.replace(steps=16).fit(seed=1, progressbar=False)
     sigma = fit.summary().loc["sigma"]
     truth = exact_posterior(study, prior, 256)["sigma"]
     assert fit.diagnose().converged

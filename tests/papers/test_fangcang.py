@@ -107,7 +107,7 @@ def test_the_default_fit_converges(study, seed):
     verdict = fit.diagnose()
     assert verdict.converged, verdict
     assert verdict.divergences == 0
-    assert fit.compare().loc["Rc[shortage]", "verdict"] == "outside"
+    assert fit.summary().loc["Rc[sufficient]", "q97.5"] < 1 < fit.summary().loc["R0", "q2.5"]
     assert az.loo(fit.idata, pointwise=True).pareto_k.size == sum(
         len(series.rows) for series in study.series.values()
     )

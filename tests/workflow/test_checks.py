@@ -105,6 +105,16 @@ def test_fits_of_other_observations_keep_their_estimates_and_lose_their_scores(s
     assert "The densities of squares" in repr(result)
 
 
+def test_a_loo_that_arviz_cannot_compute_is_refused(sir_fit, monkeypatch):
+    def fail(idata):
+        raise ValueError("All tail values are the same")
+
+    monkeypatch.setattr("epibayes.compat.loo", fail)
+    result = eb.compare_fits({"a": sir_fit, "b": sir_fit})
+    assert "cannot be approximated" in result.refused["a"]
+    assert "R0" in repr(result)
+
+
 def test_evidence_gives_bayes_factors(sir_fit):
     fits = [refitted(sir_fit, sir_fit.study, {"log_evidence": x}) for x in (-90.0, -87.5)]
     scores = eb.compare_fits([*fits, sir_fit], "beta").scores
