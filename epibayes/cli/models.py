@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from epibayes.cli import printing
-from epibayes.cli.studies import study_options
+from epibayes.cli.studies import chosen_file, study_options
 from epibayes.errors import EpibayesError
 from epibayes.workflow.starters import STARTERS, Starter, starter
 
@@ -102,9 +102,11 @@ def simulate(
     """
     import pandas as pd
 
+    from epibayes.workflow.model_files import time_column
     from epibayes.workflow.point import Point, prior_values
 
     declared, seed = study(), _seed(seed)
+    heading = time_column(file) if (file := chosen_file()) else None
     frames = {}
     for draw, drawn in enumerate(prior_values(declared, draws or 1, seed, bool(scenario))):
         if drawn and draws is None:
@@ -112,7 +114,8 @@ def simulate(
             printing.paragraph(f"Drawn from the priors: {listed}.", err=True)
         point = Point(declared, {**declared.published_values, **drawn}, seed + (draw << 64))
         table = point.path if states or not declared.observe else point.simulate
-        frames[draw] = table(scenario, until=until)
+        frame = table(scenario, until=until)
+        frames[draw] = frame.rename_axis(heading or frame.index.name)
     text = _csv(frames[0] if draws is None else pd.concat(frames, names=["draw"]))
     return click.echo(text, nl=False) if out is None else _write(out, text)
 

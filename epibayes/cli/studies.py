@@ -222,6 +222,12 @@ def study_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_study
 
 
+def chosen_file() -> str | None:
+    """The model file that the running command was given, unless it was given a paper's name."""
+    name = click.get_current_context().params["study_name"]
+    return name if _is_file(name) else None
+
+
 @click.command("list")
 def list_studies() -> None:
     """List the published studies."""

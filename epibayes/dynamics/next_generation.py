@@ -23,6 +23,22 @@ if TYPE_CHECKING:
 Sparse = dict[str, dict[str, Any]]  # row -> column -> entry
 
 
+def infection_flows(system: System) -> list[str]:
+    """The flows that create infections. An inflow, such as shedding, counts as a last resort."""
+    infected, flows = system.infected, system.flows
+    entering = [k for k, f in flows.items() if f.target in infected and f.source not in infected]
+    return list(system.new_infections or [k for k in entering if flows[k].source] or entering)
+
+
+def hosts(system: System) -> list[str]:
+    """The infected compartments that infections pass through. That leaves out a reservoir."""
+    reached = [system.flows[name].target for name in infection_flows(system)]
+    for name in reached:
+        onward = {flow.target for flow in system.flows.values() if flow.source == name}
+        reached += [k for k in system.infected if k in onward and k not in reached]
+    return [name for name in system.infected if name in reached] or list(system.infected)
+
+
 class NextGeneration:
     """F (new infections) and V (all other movements), linearised where nobody is infected."""
 
@@ -34,10 +50,7 @@ class NextGeneration:
                 "A reproduction number needs the infected compartments. Declare them, as in "
                 'infected=["E", "I"].'
             )
-        entering = [
-            k for k, f in system.flows.items() if f.target in infected and f.source not in infected
-        ]
-        new = system.new_infections or [k for k in entering if system.flows[k].source] or entering
+        new = infection_flows(system)
         if not new or any(system.flows[name].target not in infected for name in new):
             raise EpibayesError(
                 "New infections must flow into an infected compartment from outside them. "

@@ -14,6 +14,7 @@ import pandas as pd
 
 from epibayes.dynamics.clock import Clock, index_of, moment, plain
 from epibayes.dynamics.expressions import NAME, Expression, check_name, parse
+from epibayes.dynamics.next_generation import hosts, infection_flows
 from epibayes.dynamics.system import System, dependency_order
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference import processes, strata, walks
@@ -231,8 +232,8 @@ class Declaration:
         texts = {}
         named = {*self.system.compartments, *self.system.flows, *self.system.where}
         if self.system.infected:
-            texts["infections"] = f"sum({' + '.join(self._infections())})"
-            texts["peak_infected"] = f"max({' + '.join(self.system.infected)})"
+            texts["infections"] = f"sum({' + '.join(infection_flows(self.system)) or 0})"
+            texts["peak_infected"] = f"max({' + '.join(hosts(self.system))})"
         for name, series in self.series.items():
             given, key = series.observation, re.sub(r"\W", "_", name)
             shaped = given.reshapes and not (given.cumulative or given.interval)
@@ -243,11 +244,6 @@ class Declaration:
         texts = texts or {f"final_{name}": f"{name}[-1]" for name in self.system.compartments}
         taken = {*named, *self.definitions, *self.derived, *self.observe}
         return {f"{k}_all" if k in taken else k: parse(text) for k, text in texts.items()}
-
-    def _infections(self) -> Sequence[str]:
-        infected, flows = self.system.infected, self.system.flows.items()
-        entering = [k for k, f in flows if f.target in infected and f.source not in infected]
-        return self.system.new_infections or entering or ["0"]
 
     def inputs_of(self, expressions: Iterable[Any], frozen: bool = True) -> list[str]:
         """Every name that these definitions rest on, not counting the path's own inputs."""

@@ -70,6 +70,12 @@ def read_model(
         ) from None
 
 
+def time_column(path: str | os.PathLike[str]) -> str | None:
+    """The name that a valid model file expects for its data's column of times, if it gives one."""
+    tables = ModelText(Path(path)).tables
+    return tables.get("data", {}).get("time") or tables.get("time", {}).get("column")
+
+
 def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]:
     """Where the file gives a field of the study."""
     match key:

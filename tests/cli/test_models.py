@@ -120,3 +120,10 @@ def test_a_papers_study_runs_on_another_citys_dates_columns_and_population():
     assert run(f"loglik {there}") == here
     assert float(run(f"loglik {there} --set S0=1e5")) < float(here)
     assert "from 2023-05-15" in run(f"show {there} --move 2022-04-09=2023-05-15")
+
+
+def test_simulated_data_have_the_time_column_that_the_file_names():
+    Path("flu.toml").write_text(SCHOOL.replace('column = "date"', 'column = "Tag"'))
+    run(f"simulate flu.toml {FIXED} --until 1978-02-04 --seed 1 --out fake.csv")
+    assert Path("fake.csv").read_text().startswith("Tag,in_bed")
+    assert float(run(f"loglik flu.toml {FIXED} --data fake.csv").split()[-1]) < 0

@@ -180,3 +180,18 @@ def test_what_is_missing_is_named(sir_study):
         sir_study.replace(data=None).at(VALUES).log_likelihood()
     with pytest.raises(eb.EpibayesError, match="gamma has the prior"):
         sir_study.at(beta=1).path()
+
+
+def test_a_reservoir_is_not_counted_among_the_infections():
+    system = eb.System(
+        infection="S -> E: S * W / 1e5",
+        onset="E -> I: E / 2",
+        recovery="I -> R: I / 3",
+        shedding="-> W: 100 * I",
+        decay="W -> : W",
+        infected=["E", "I", "W"],
+    )
+    point = eb.Study(system, parameters={}, initial={"S": 1000, "I": 1}, start=0, end=100).at()
+    path = point.path()
+    assert point.evaluate("infections") == pytest.approx(1000 - path["S"].iloc[-1], rel=1e-4)
+    assert point.evaluate("peak_infected") == pytest.approx((path["E"] + path["I"]).max(), rel=1e-4)
