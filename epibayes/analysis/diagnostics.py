@@ -83,8 +83,7 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
             )
             problems.append(
                 f"{divergences} of the draws diverged, so part of the posterior may be missed. "
-                f"{raise_it} "
-                "firmer priors, a likelihood with overdispersion, or the smc sampler."
+                f"{raise_it} firmer priors, a likelihood with overdispersion, or the smc sampler."
             )
         if bfmi < MIN_BFMI:
             problems.append(

@@ -109,7 +109,8 @@ class _Choice:
         from epibayes.tables import read_table
 
         original = build(likelihood=self.likelihood, data=None)
-        if isinstance(original, Declaration):
+        own_reader = getattr(_paper(self.name), "READS_DATA", False) and not adapted
+        if isinstance(original, Declaration) and not own_reader:
             return self._elsewhere(
                 original, lambda data: build(likelihood=self.likelihood, data=data)
             )

@@ -24,6 +24,7 @@ _JOINED: dict[str, Any] = {
     "reached_max_treedepth": np.any,
     "n_steps": np.sum,
     "lp": np.sum,
+    "energy": np.sum,
 }
 
 
@@ -124,6 +125,8 @@ def _record(records: Mapping[str, Any]) -> dict[str, Any]:
     joint = {key: first[key] for key in ("sampler", "draws", "tune", "chains") if key in first}
     for key in ("problems", "notes"):
         joint[key] = [f"{k}: {text}" for k, own in records.items() for text in own.get(key, ())]
+    if "target_accept" in first:
+        joint["target_accept"] = min(own["target_accept"] for own in records.values())
     if "map" in first:
         tops = [own["map"] for own in records.values()]
         joint["map"] = {k: np.concatenate([t[k] for t in tops], -1).tolist() for k in first["map"]}

@@ -58,7 +58,8 @@ class Units(Process):
 
         if self.separately:
             return sample_each(problem)
-        return super().sample(problem.by_default(draws=_POOLED_DRAWS))
+        pooled = count(problem.study) > 1
+        return super().sample(problem.by_default(draws=_POOLED_DRAWS) if pooled else problem)
 
     def validate(self, study: Declaration) -> None:
         """Refuse a coordinate or a label that the study does not have."""

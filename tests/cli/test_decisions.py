@@ -79,3 +79,12 @@ def test_districts(flags, key, count, monkeypatch, tmp_path):
     assert all(row[key] is not None for row in rows)
     assert "Caveat" in run("districts", "run", *flags.split(), "--plot", tmp_path / "a.png").stdout
     assert (tmp_path / "a.png").stat().st_size
+
+
+def test_the_district_study_takes_split_columns_from_a_file(tmp_path):
+    cases = eb.papers.shanghai.districts()["jinshan"].rename("jinshan_quarantine").to_frame()
+    cases.assign(jinshan_community=1).to_csv(tmp_path / "split.csv")
+    flags = ["--data", tmp_path / "split.csv", "--option", "districts=jinshan"]
+    result = run("show", "tracing-districts", *flags)
+    assert result.exit_code == 0, result.stderr
+    assert "jinshan_community" in result.stdout

@@ -118,6 +118,16 @@ def test_separate_fits_are_the_joint_fit_of_units_that_share_nothing(study, tmp_
     assert len(list(tmp_path.rglob("*.npz"))) == 2
 
 
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_separate_chains_are_judged_together(study, tmp_path):
+    apart = declared(NAMES[:2], True, 0.25).with_data(study.data)
+    fit = apart.fit(seed=1, draws=100, tune=100, chains=2, executor=1, progressbar=False)
+    verdict = eb.load(fit.save(tmp_path)).diagnose()
+    assert 0.3 < verdict.bfmi < 2
+    assert verdict.r_hat < 1.1
+    assert fit.record["target_accept"] >= 0.9
+
+
 def test_mistakes(study):
     point = study.at(TRUTH)
     for text, message in [

@@ -8,4 +8,6 @@ from epibayes.papers.tracing_districts.model import reproduce, study
 from epibayes.papers.tracing_districts.results import districts, releases, surfaces
 from epibayes.papers.tracing_districts.scenarios import release
 
+READS_DATA = True  # its series depend on the columns that a file has
+
 __all__ = ["districts", "read_workbook", "release", "releases", "reproduce", "study", "surfaces"]
