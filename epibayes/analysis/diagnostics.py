@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 # Vehtari et al. (2021) for R-hat and ESS, and Betancourt (2016) for BFMI.
+from epibayes.inference.sampling import MIN_ESS
+
 MAX_R_HAT = 1.01
-MIN_ESS = 400
 MIN_BFMI = 0.3
 
 

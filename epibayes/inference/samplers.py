@@ -21,11 +21,13 @@ from epibayes.inference.density import Density
 from epibayes.inference.impossible import why_impossible
 from epibayes.inference.model import build_model
 from epibayes.inference.modes import Mode
-from epibayes.inference.sampling import Problem, Samples, Settings
+from epibayes.inference.sampling import MIN_ESS, Problem, Samples, Settings
 
 _RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 _REAL_MASS = 0.02
 _TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after divergences
+_LONGER = 3  # how many times the default draws a fit gets if it falls a little short
+_MOST_WATCHED = 60  # parameters; with more, finding that out would slow every fit
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -131,6 +133,7 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
         basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
     straight = Basis.straight(modes[0].x, modes[0].scale)
     target, notes = settings.target_accept or _TARGET, []
+    may_lengthen = settings.draws is None and density.size <= _MOST_WATCHED
     while True:
         settings.say(f"Sampling {chains} chains")
         x, statistics = density.nuts_in(
@@ -146,6 +149,13 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
         # Nothing here cures very many, and trying only slows the fit down.
         shrink = not settings.target_accept and target == _TARGET
         unbend = basis.is_bent and (share > 0.02 or (not shrink and not settings.target_accept))
+        if may_lengthen and not diverged and MIN_ESS / _LONGER < (ess := _least_ess(x)) < MIN_ESS:
+            options["draws"], may_lengthen = _LONGER * options["draws"], False
+            notes.append(
+                f"The least effective sample size was {ess:.0f}, so the chains were run again with "
+                f"{options['draws']:,} draws."
+            )
+            continue
         if not 0 < share < (0.2 if unbend else 0.05) or not (shrink or unbend):
             break
         remedies = [f"with {_CAREFUL}"] * shrink + ["in straight coordinates"] * unbend
@@ -159,6 +169,17 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
     kept = statistics[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()
     record |= _describe(modes, x, density)
     return Samples(density.constrain(x), chains, record, {"sample_stats": kept})
+
+
+def _least_ess(x: np.ndarray) -> float:
+    """In the bulk or the tails, over the last axis of (chain, draw, coordinate)."""
+    import xarray
+
+    from epibayes import compat
+
+    data, ess = xarray.Dataset({"x": (("chain", "draw", "coordinate"), x)}), compat.arviz().ess
+    both = ess(data, method="bulk"), ess(data, method="tail", prob=(0.05, 0.95))
+    return min(float(found["x"].min()) for found in both)
 
 
 def laplace(density: Density, modes: list[Mode], settings: Settings) -> Samples:

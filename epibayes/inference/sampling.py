@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from epibayes.inference.declaration import Declaration
 
 SAMPLERS = ("nuts", "smc", "map")
+MIN_ESS = 400  # the effective draws that a converged fit has
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,7 @@ def _positions(values: Any, setting: str) -> Any:
 
 def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) -> None:
     import matplotlib.dates
+    import matplotlib.ticker
 
     dated = z.dtype.kind == "M"
     z = np.ma.masked_invalid(matplotlib.dates.date2num(z) if dated else z)
@@ -73,5 +74,7 @@ def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) 
     if dated:
         style.few_dates(bar.ax.yaxis)
     else:
+        if wide and z.max() < 1000 * z.min():
+            bar.ax.yaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))
         bar.ax.yaxis.set_major_formatter(style.tick)
         bar.ax.yaxis.set_minor_formatter("")

@@ -111,3 +111,23 @@ def test_what_is_tried_after_divergences(banana, monkeypatch, asked, percentages
     settings = Settings(1, draws=100, tune=20, chains=1, target_accept=asked, progressbar=False)
     assert len(samplers.nuts(*banana, settings).record["notes"]) == len(runs) - 1
     assert tried == runs
+
+
+@pytest.mark.parametrize(
+    ("draws", "repeats", "runs"),
+    [(None, 1, [1000]), (None, 12, [1000, 3000]), (1000, 12, [1000]), (None, 200, [1000])],
+)
+def test_default_chains_that_fall_a_little_short_are_run_longer(
+    banana, monkeypatch, draws, repeats, runs
+):
+    tried, real = [], Density.nuts_in
+
+    def sticky(density, basis, **options):
+        x, statistics = real(density, basis, **options)
+        tried.append(options["draws"])
+        return x[:, np.arange(options["draws"]) // repeats * repeats], statistics
+
+    monkeypatch.setattr(Density, "nuts_in", sticky)
+    samples = samplers.nuts(*banana, Settings(3, draws=draws, cores=1, progressbar=False))
+    assert tried == runs
+    assert (samples.record["draws"], len(samples.record["notes"])) == (runs[-1], len(runs) - 1)
