@@ -127,6 +127,19 @@ def find_modes(
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
+def lesser_mode(density: Function, best: Mode, x: np.ndarray, logp: np.ndarray) -> Mode | None:
+    """The maximum above the chains' least likely stretch, unless it is `best`.
+
+    `x` is (chain, draw, size), and `logp` is (chain, draw).
+    """
+    width = max(logp.shape[1] // 20, 1)
+    means = np.lib.stride_tricks.sliding_window_view(logp, width, axis=1).mean(axis=-1)
+    chain, first = np.unravel_index(means.argmin(), means.shape)
+    spread = x.std(axis=(0, 1))
+    found = polish(density, climb(density, x[chain, first + width // 2], spread)[0], spread)
+    return found if found.converged and not best.reaches(found.x) else None
+
+
 def shares(modes: list[Mode]) -> np.ndarray:
     """Each mode's share of the mass, by the Laplace approximation."""
     return scipy.special.softmax([mode.log_mass for mode in modes])

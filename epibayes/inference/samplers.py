@@ -25,7 +25,8 @@ from epibayes.inference.sampling import MIN_ESS, Problem, Samples, Settings
 
 _RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 _REAL_MASS = 0.02
-_TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after divergences
+_NEGLIGIBLE = 0.01  # a mode that holds less hardly moves a 95% interval
+_TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after trouble
 _LONGER = 3  # how many times the default draws a fit gets if it falls a little short
 _MOST_WATCHED = 60  # parameters; with more, finding that out would slow every fit
 _STATISTICS = {
@@ -132,8 +133,8 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
     with threadpoolctl.threadpool_limits(1):
         basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
     straight = Basis.straight(modes[0].x, modes[0].scale)
-    target, notes = settings.target_accept or _TARGET, []
-    may_lengthen = settings.draws is None and density.size <= _MOST_WATCHED
+    target, stream, notes = settings.target_accept or _TARGET, "nuts", []
+    may_lengthen = may_restart = settings.draws is None and density.size <= _MOST_WATCHED
     while True:
         settings.say(f"Sampling {chains} chains")
         x, statistics = density.nuts_in(
@@ -141,7 +142,7 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
             **options,
             target_accept=target,
             cores=settings.cores_for(chains),
-            seed=int(settings.rng("nuts").integers(2**63)),
+            seed=int(settings.rng(stream).integers(2**63)),
             progress_bar=settings.progressbar,
         )
         diverged, share = int(statistics["diverging"].sum()), float(statistics["diverging"].mean())
@@ -149,7 +150,16 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
         # Nothing here cures very many, and trying only slows the fit down.
         shrink = not settings.target_accept and target == _TARGET
         unbend = basis.is_bent and (share > 0.02 or (not shrink and not settings.target_accept))
-        if may_lengthen and not diverged and MIN_ESS / _LONGER < (ess := _least_ess(x)) < MIN_ESS:
+        ess = _least_ess(x) if (may_lengthen or may_restart) and not diverged else np.inf
+        held = _trap(density, modes[0], x, statistics) if may_restart and ess < MIN_ESS else None
+        if held is not None:
+            stream, may_restart, target = "nuts again", False, _CAREFUL if shrink else target
+            notes.append(
+                f"A chain lingered at another mode, which holds about {100 * held:.1g}% of the "
+                f"posterior, so the chains were run again at target_accept {target:g}."
+            )
+            continue
+        if may_lengthen and MIN_ESS / _LONGER < ess < MIN_ESS:
             options["draws"], may_lengthen = _LONGER * options["draws"], False
             notes.append(
                 f"The least effective sample size was {ess:.0f}, so the chains were run again with "
@@ -169,6 +179,14 @@ def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
     kept = statistics[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()
     record |= _describe(modes, x, density)
     return Samples(density.constrain(x), chains, record, {"sample_stats": kept})
+
+
+def _trap(density: Density, best: Mode, x: np.ndarray, statistics: Any) -> float | None:
+    """The share of a negligible mode that a chain fell into. A weightier one is left to show."""
+    with threadpoolctl.threadpool_limits(1):
+        other = optimisation.lesser_mode(density, best, x, statistics["logp"].to_numpy())
+    share = optimisation.shares([best, other])[1] if other else 1.0
+    return float(share) if share < _NEGLIGIBLE else None
 
 
 def _least_ess(x: np.ndarray) -> float:

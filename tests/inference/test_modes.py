@@ -131,3 +131,29 @@ def test_default_chains_that_fall_a_little_short_are_run_longer(
     samples = samplers.nuts(*banana, Settings(3, draws=draws, cores=1, progressbar=False))
     assert tried == runs
     assert (samples.record["draws"], len(samples.record["notes"])) == (runs[-1], len(runs) - 1)
+
+
+@pytest.mark.parametrize(
+    ("weight", "trapped", "runs"), [(0.003, 1, 2), (0.003, 9, 2), (0.003, 0, 1), (0.05, 1, 1)]
+)
+def test_only_a_negligible_mode_has_the_chains_run_again(monkeypatch, weight, trapped, runs):
+    with pm.Model() as model:
+        pm.NormalMixture("x", w=[1 - weight, weight], mu=[0, 30], sigma=1, initval=0)
+        pm.Normal("y")
+    density, tried, real = Density(model), [], Density.nuts_in
+
+    def straying(density, basis, **options):
+        x, statistics = real(density, basis, **options)
+        if len(tried) < trapped:
+            x[0, :300, 0] += 30
+            statistics["logp"][0, :300] += np.log(weight / (1 - weight))
+        tried.append(options["seed"])
+        return x, statistics
+
+    monkeypatch.setattr(Density, "nuts_in", straying)
+    modes = samplers.modes_of(density, None, Settings(1))
+    samples = samplers.nuts(density, modes, Settings(3, cores=1, progressbar=False))
+    assert len(set(tried)) == runs
+    assert samples.record["target_accept"] == (0.99 if runs > 1 else 0.9)
+    assert ["about 0.3%" in note for note in samples.record["notes"]] == [True] * (runs - 1)
+    assert (samples.values["x"].max() > 15) == (trapped >= runs)
