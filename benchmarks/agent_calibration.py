@@ -26,7 +26,8 @@ import pandas as pd
 import threadpoolctl
 
 import epibayes as eb
-from epibayes.inference import agent_model, summaries
+from epibayes.inference.abc import model as agent_model
+from epibayes.inference.abc import summaries
 from epibayes.papers import reopening
 from epibayes.papers.reopening.calibration import REAL_PRIORS
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import epibayes as eb
-from epibayes.inference.density import Density
-from epibayes.inference.model import build_model, draw_priors
+from epibayes.inference.density.compiled import Density
+from epibayes.inference.density.model import build_model, draw_priors
 
 SIZES = (16, 32, 80, 160)
 

@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from epibayes.dynamics.system import System as System
     from epibayes.errors import EpibayesError as EpibayesError
     from epibayes.errors import EpibayesWarning as EpibayesWarning
-    from epibayes.inference.observations import Observation as Observation
-    from epibayes.inference.particles import ParticleFilter as ParticleFilter
-    from epibayes.inference.priors import Prior as Prior
-    from epibayes.inference.published import Published as Published
-    from epibayes.inference.scenarios import Scenario as Scenario
-    from epibayes.inference.walks import RandomWalk as random_walk  # noqa: F401
     from epibayes.report import plot as plot
     from epibayes.report.page import write_report as write_report
     from epibayes.report.tables import format_table as format_table
+    from epibayes.simulation.filters import ParticleFilter as ParticleFilter
+    from epibayes.specification.observations import Observation as Observation
+    from epibayes.specification.priors import Prior as Prior
+    from epibayes.specification.published import Published as Published
+    from epibayes.specification.scenarios import Scenario as Scenario
+    from epibayes.specification.walks import RandomWalk as random_walk  # noqa: F401
     from epibayes.tables import read_table as read_table
     from epibayes.workflow.agent_study import AgentStudy as AgentStudy
     from epibayes.workflow.checks import compare_fits as compare_fits
     from epibayes.workflow.fit import Fit as Fit
     from epibayes.workflow.fit import load as load
-    from epibayes.workflow.model_files import read_model as read_model
+    from epibayes.workflow.model_files.reading import read_model as read_model
     from epibayes.workflow.study import Study as Study
 
 _PUBLIC = {
@@ -38,11 +38,11 @@ _PUBLIC = {
     "EpibayesError": "errors:EpibayesError",
     "EpibayesWarning": "errors:EpibayesWarning",
     "Fit": "workflow.fit:Fit",
-    "Observation": "inference.declaration:Observation",  # with the likelihoods that processes add
-    "ParticleFilter": "inference.particles:ParticleFilter",
-    "Prior": "inference.priors:Prior",
-    "Published": "inference.published:Published",
-    "Scenario": "inference.scenarios:Scenario",
+    "Observation": "specification.declaration:Observation",
+    "ParticleFilter": "simulation.filters:ParticleFilter",
+    "Prior": "specification.priors:Prior",
+    "Published": "specification.published:Published",
+    "Scenario": "specification.scenarios:Scenario",
     "Study": "workflow.study:Study",
     "System": "dynamics.system:System",
     "compare_fits": "workflow.checks:compare_fits",
@@ -54,8 +54,8 @@ _PUBLIC = {
     "papers": "papers:",
     "pchip": "dynamics.schedules:Pchip",
     "plot": "report.plot:",
-    "random_walk": "inference.walks:RandomWalk",
-    "read_model": "workflow.model_files:read_model",
+    "random_walk": "specification.walks:RandomWalk",
+    "read_model": "workflow.model_files.reading:read_model",
     "read_table": "tables:read_table",
     "stages": "dynamics.schedules:Stages",
     "tanh": "dynamics.schedules:Tanh",

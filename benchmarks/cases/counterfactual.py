@@ -95,7 +95,7 @@ def compare(options: Options) -> Iterator[Row]:
     fit.counterfactual(names, outcomes=OUTCOMES)
     ours = time.process_time() - start
 
-    from epibayes.analysis.counterfactuals import simulated
+    from epibayes.analysis.decisions.counterfactuals import simulated
 
     scenarios = {name: study.scenarios[name] for name in names}
     few = simulated(fit._draws()[:TIMED], scenarios, OUTCOMES)

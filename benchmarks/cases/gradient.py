@@ -65,7 +65,7 @@ def with_epibayes(steps: int) -> Gradient:
     import pytensor.tensor as pt
 
     import epibayes as eb
-    from epibayes.inference.density import Density
+    from epibayes.inference.density.compiled import Density
     from epibayes.papers.fangcang.model import SYSTEM
 
     with pm.Model() as model:

@@ -21,7 +21,7 @@ def study_of(job: dict[str, Any]) -> Any:
 
 def with_epibayes(job: dict[str, Any]) -> dict[str, Any]:
     """The default fit. Its sampling time includes the search for modes and the choice of basis."""
-    from epibayes.inference import samplers
+    from epibayes.inference.samplers import nuts as samplers
 
     spent = []
 

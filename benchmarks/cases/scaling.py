@@ -27,9 +27,9 @@ def job(groups: int, days: int, draws: int) -> dict[str, float]:
     import pymc  # noqa: F401
 
     import epibayes as eb
-    from epibayes.inference import samplers
-    from epibayes.inference.draws import Draws
-    from epibayes.inference.tapes.interpreter import interpreter
+    from epibayes.inference.density.tapes.interpreter import interpreter
+    from epibayes.inference.samplers import nuts as samplers
+    from epibayes.simulation.draws import Draws
 
     interpreter()
     marks, before = [time.process_time()], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

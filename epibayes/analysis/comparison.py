@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from epibayes.analysis.counterfactuals import ready
-from epibayes.analysis.outcomes import kind_of, outcomes_under, summarised
+from epibayes.analysis.decisions.counterfactuals import ready
+from epibayes.analysis.decisions.outcomes import kind_of, outcomes_under, summarised
 from epibayes.analysis.summary import ESTIMATES, estimates
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
-from epibayes.inference.draws import Draws
-from epibayes.inference.published import Published
 from epibayes.inference.steps import coarsest
+from epibayes.simulation.draws import Draws
+from epibayes.specification.published import Published
 
 # One rule for every paper: a figure reproduces within this share of itself, or within its rounding.
 TOLERANCE = 0.01

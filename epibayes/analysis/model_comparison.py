@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.analysis.combinations import listed
+from epibayes.analysis.checks.combinations import listed
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.declaration import Declaration
+from epibayes.specification.declaration import Declaration
 
 _SMALL = 4  # a difference in elpd below this is small whatever its error (Sivula et al. 2025)
 SCORES = ["elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se", "high_k"]

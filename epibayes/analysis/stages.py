@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import Draws
 from epibayes.inference.steps import coarsest
+from epibayes.simulation.draws import Draws
+from epibayes.specification.declaration import Declaration
 
 
 @dataclass(frozen=True, eq=False)

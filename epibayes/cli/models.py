@@ -14,7 +14,7 @@ import click
 from epibayes.cli import printing
 from epibayes.cli.studies import chosen_file, study_options
 from epibayes.errors import EpibayesError
-from epibayes.workflow.starters import STARTERS, Starter, starter
+from epibayes.workflow.model_files.starters import STARTERS, Starter, starter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ def new(kind: str, file: str | None, out: str | None, force: bool) -> None:
 
 
 def _example(chosen: Starter) -> pd.DataFrame:
-    from epibayes.workflow.model_files import read_model
+    from epibayes.workflow.model_files.reading import read_model
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.toml")
@@ -102,7 +102,7 @@ def simulate(
     """
     import pandas as pd
 
-    from epibayes.workflow.model_files import time_column
+    from epibayes.workflow.model_files.reading import time_column
     from epibayes.workflow.point import Point, prior_values
 
     declared, seed = study(), _seed(seed)

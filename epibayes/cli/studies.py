@@ -84,7 +84,7 @@ class _Choice:
         return study.replace(solver=self.solver) if self.solver else study
 
     def _from_file(self) -> Study:
-        from epibayes.workflow.model_files import read_model
+        from epibayes.workflow.model_files.reading import read_model
 
         for flag in (f for f in ("options", "move", "without") if getattr(self, f)):
             raise EpibayesError(
@@ -105,7 +105,7 @@ class _Choice:
             raise EpibayesError("These options describe your own data. Give the file with --data.")
         if self.data is None:
             return build(likelihood=self.likelihood, data=None)
-        from epibayes.inference.declaration import Declaration
+        from epibayes.specification.declaration import Declaration
         from epibayes.tables import read_table
 
         original = build(likelihood=self.likelihood, data=None)

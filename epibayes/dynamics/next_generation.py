@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse.csgraph
 import sympy
 
-from epibayes.dynamics import symbolic
-from epibayes.dynamics.backends import NUMPY, Backend, is_symbolic, tensors
 from epibayes.dynamics.clock import Clock, moment
+from epibayes.dynamics.expressions import symbolic
+from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.paths import check_inputs, leaves, resolve
 from epibayes.dynamics.schedules import Schedule

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.backends import NUMPY, Backend, is_symbolic, tensors
-from epibayes.dynamics.chain import seeds_of
 from epibayes.dynamics.clock import Clock, index_of, plain
+from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
 from epibayes.dynamics.grid import MAX_STEPS, Grid, Points
 from epibayes.dynamics.schedules import Schedule, Stages
+from epibayes.dynamics.stochastic.simulator import seeds_of
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
 
 if TYPE_CHECKING:
-    from epibayes.dynamics.kernel import Kernel
+    from epibayes.dynamics.solvers.kernel import Kernel
     from epibayes.dynamics.system import System
 
 MAX_CELLS = 200_000_000
@@ -233,7 +233,7 @@ class Path(Mapping[str, Any]):
     """A solution in PyTensor: each compartment, flow total and `where` term, by name."""
 
     def __init__(self, setting: Setting, steps: float | None, process: str = "ode") -> None:
-        from epibayes.dynamics import ops
+        from epibayes.dynamics.solvers import ops
 
         self._setting, self._process = setting, process
         self._steps = (8 if process == "ode" else 1) if steps is None else steps

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import sympy
 
-from epibayes.dynamics import symbolic
-from epibayes.dynamics.expressions import Expression, parse
+from epibayes.dynamics.expressions import symbolic
+from epibayes.dynamics.expressions.parsing import Expression, parse
 
 if TYPE_CHECKING:
     from epibayes.dynamics.system import System

@@ -13,8 +13,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from epibayes.dynamics.backends import Backend
 from epibayes.dynamics.clock import Clock, moment, plain
+from epibayes.dynamics.expressions.backends import Backend
 from epibayes.dynamics.grid import Points
 from epibayes.errors import EpibayesError, nearest
 

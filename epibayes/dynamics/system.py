@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import sympy
 
-from epibayes.dynamics import expansion, printing, symbolic
-from epibayes.dynamics.chain import Chain
-from epibayes.dynamics.codegen import EULER, RK4, Equations
-from epibayes.dynamics.expressions import Expression, check_name, parse
-from epibayes.dynamics.kernel import Kernel
+from epibayes.dynamics import printing
+from epibayes.dynamics import strata as expansion
+from epibayes.dynamics.expressions import symbolic
+from epibayes.dynamics.expressions.parsing import Expression, check_name, parse
 from epibayes.dynamics.next_generation import NextGeneration
-from epibayes.dynamics.noise import check_noise, expected
 from epibayes.dynamics.paths import Path, Setting
+from epibayes.dynamics.solvers.codegen import EULER, RK4, Equations
+from epibayes.dynamics.solvers.kernel import Kernel
+from epibayes.dynamics.stochastic.noise import check_noise, expected
+from epibayes.dynamics.stochastic.simulator import Chain
 from epibayes.errors import EpibayesError, nearest
 
 if TYPE_CHECKING:

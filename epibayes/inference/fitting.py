@@ -8,17 +8,17 @@ from typing import Any
 
 import threadpoolctl
 
-from epibayes.dynamics import cvodes
-from epibayes.dynamics.kernel import failed_solves
+from epibayes.dynamics.solvers import cvodes
+from epibayes.dynamics.solvers.kernel import failed_solves
 from epibayes.errors import EpibayesError
 from epibayes.inference import steps as solver
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import Draws
-from epibayes.inference.model import draw_priors
+from epibayes.inference.density.model import draw_priors
 from epibayes.inference.results import assemble
-from epibayes.inference.sampling import Problem, Samples, Settings
+from epibayes.inference.samplers.settings import Problem, Samples, Settings
 from epibayes.inference.steps import Values
-from epibayes.inference.stiffness import STIFF_REMEDY
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.stiffness import STIFF_REMEDY
+from epibayes.specification.declaration import Declaration
 
 PRIOR_DRAWS = 500
 _REFINEMENTS = 4

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from epibayes.inference.draws import Draws
-from epibayes.inference.labels import by_chain
-from epibayes.inference.sampling import Problem, Samples
+from epibayes.inference.samplers.settings import Problem, Samples
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.labels import by_chain
 
 
 def add_forecasts(problem: Problem, samples: Samples) -> Samples:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from epibayes.dynamics.clock import plain
-from epibayes.inference.draws import Draws
-from epibayes.inference.sampling import Problem
-from epibayes.inference.stiffness import too_fast
+from epibayes.inference.samplers.settings import Problem
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.stiffness import too_fast
 
 
 def why_impossible(problem: Problem) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epibayes.dynamics.expressions import parse
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import Draws
-from epibayes.inference.labels import by_chain, labelled, series_dims
-from epibayes.inference.sampling import Samples, Settings
+from epibayes.dynamics.expressions.parsing import parse
+from epibayes.inference.samplers.settings import Samples, Settings
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.labels import by_chain, labelled, series_dims
+from epibayes.specification.declaration import Declaration
 
 ALL_SERIES = "observations"
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import Draws
-from epibayes.inference.stiffness import why_unsolved
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.stiffness import why_unsolved
+from epibayes.specification.declaration import Declaration
 
 Values = Mapping[str, np.ndarray]
 

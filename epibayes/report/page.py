@@ -15,8 +15,8 @@ import pandas as pd
 
 from epibayes.analysis import rounding
 from epibayes.errors import EpibayesError, EpibayesWarning
-from epibayes.inference.declaration import Declaration
 from epibayes.report import plot_estimates, plot_system, plot_time, tables
+from epibayes.specification.declaration import Declaration
 from epibayes.workflow import description, storage
 
 if TYPE_CHECKING:

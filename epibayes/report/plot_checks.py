@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from epibayes.analysis import uniformity
+from epibayes.analysis.checks import uniformity
 from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
 
 if TYPE_CHECKING:
-    from epibayes.analysis.calibration import Calibration
+    from epibayes.analysis.checks.calibration import Calibration
 
 _LINE, _FAULT, _BAND = style.COLOURS[0], style.COLOURS[1], "0.88"
 _PANELS, _LINES, _BINS = 24, 8, 10

@@ -13,8 +13,8 @@ from epibayes.report import plot_surface, style
 from epibayes.report.style import COLOURS, GREY, INK
 
 if TYPE_CHECKING:
-    from epibayes.analysis.beds import Shortage
-    from epibayes.analysis.control import Policy
+    from epibayes.analysis.decisions.beds import Shortage
+    from epibayes.analysis.decisions.control import Policy
 
 _INTERVAL = ("q2.5", "median", "q97.5")
 

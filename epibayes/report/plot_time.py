@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.scenarios import Scenario
 from epibayes.report import style
 from epibayes.report.style import COLOURS, GREY, INK
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:
     from epibayes.workflow.fit import Fit

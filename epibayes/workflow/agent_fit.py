@@ -14,13 +14,14 @@ import xarray as xr
 
 from epibayes.agents.checks import number, whole
 from epibayes.agents.simulation import run_seeds
-from epibayes.analysis import comparison, counterfactuals
+from epibayes.analysis import comparison
+from epibayes.analysis.decisions import counterfactuals
 from epibayes.analysis.summary import ESTIMATES
 from epibayes.errors import EpibayesError
-from epibayes.inference.agent_draws import AgentDraws
-from epibayes.inference.labels import by_chain
-from epibayes.inference.published import Published
-from epibayes.inference.scenarios import Scenario
+from epibayes.simulation.agent_draws import AgentDraws
+from epibayes.simulation.labels import by_chain
+from epibayes.specification.published import Published
+from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.fit import Fit
 
 if TYPE_CHECKING:

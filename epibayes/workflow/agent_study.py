@@ -11,8 +11,8 @@ import numpy as np
 from epibayes.agents import state
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
-from epibayes.inference.agent_declaration import SIMULATED, AgentDeclaration
-from epibayes.inference.sampling import Settings
+from epibayes.inference.samplers.settings import Settings
+from epibayes.specification.agents import SIMULATED, AgentDeclaration
 from epibayes.workflow.agent_fit import AgentFit
 from epibayes.workflow.study import Study
 
@@ -101,7 +101,8 @@ class AgentStudy(AgentDeclaration):
     @functools.cached_property
     def model(self) -> Any:
         """A plain `pm.Model` with a `pm.Simulator`, for `pm.sample_smc`. It takes pilot runs."""
-        from epibayes.inference import agent_model, summaries
+        from epibayes.inference.abc import model as agent_model
+        from epibayes.inference.abc import summaries
 
         pilot = agent_model.run_pilot(self, agent_model.PILOT_RUNS, np.random.default_rng(0))
         tolerance = summaries.default_tolerance(len(self.priors))
@@ -127,7 +128,7 @@ class AgentStudy(AgentDeclaration):
         about one posterior sd (by default 0.4 times the root of the number of priors); `pilot`,
         the runs from which the summaries are learned; and `index_cases`, for counting R0.
         """
-        from epibayes.inference import agent_fitting
+        from epibayes.inference.abc import fitting as agent_fitting
 
         if None not in (seed, random_seed) and seed != random_seed:
             raise EpibayesError("seed and random_seed are the same argument. Give only one.")

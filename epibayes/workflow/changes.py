@@ -11,8 +11,8 @@ import pandas as pd
 
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.declaration import Declaration, columns_of
-from epibayes.inference.observations import Observation
+from epibayes.specification.declaration import Declaration, columns_of
+from epibayes.specification.observations import Observation
 from epibayes.tables import read_table
 from epibayes.tables.options import Options
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from epibayes.errors import EpibayesError, EpibayesWarning
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.draws import Draws
-from epibayes.inference.sampling import Settings
-from epibayes.inference.scenarios import Scenario
+from epibayes.inference.samplers.settings import Settings
+from epibayes.simulation.draws import Draws
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:
-    from epibayes.analysis.calibration import Calibration
-    from epibayes.analysis.findings import Findings
+    from epibayes.analysis.checks.calibration import Calibration
+    from epibayes.analysis.checks.findings import Findings
     from epibayes.analysis.model_comparison import Comparison
     from epibayes.workflow.fit import Fit
     from epibayes.workflow.study import Study
@@ -38,7 +38,7 @@ class FitChecks:
 
     @functools.cached_property
     def _findings(self) -> Findings:
-        from epibayes.analysis import checking
+        from epibayes.analysis.checks import checking
 
         fit = cast("Fit", self)
         with warnings.catch_warnings():
@@ -87,7 +87,7 @@ class FitChecks:
             went. ``attrs["interval"]`` is the 95% interval, infinite on a side that the data leave
             open, and ``attrs["verdict"]`` says so in words.
         """
-        from epibayes.analysis import checking, profiles
+        from epibayes.analysis.checks import checking, profiles
 
         fit = cast("Fit", self)
         draws = fit._draws()
@@ -126,7 +126,7 @@ class FitChecks:
             "rank_correlation". ``attrs["r_squared"]`` is how much of the outcome's ranks they
             explain, and ``attrs["warnings"]`` says if that is too little.
         """
-        from epibayes.analysis import prcc
+        from epibayes.analysis.checks import prcc
 
         fit = cast("Fit", self)
         if effect and scenario is None:
@@ -152,7 +152,7 @@ class StudyChecks:
         It examines the sensitivity matrix at values that roughly fit the data, or without data at
         the priors' medians. `at` gives other values, by parameter.
         """
-        from epibayes.analysis import checking
+        from epibayes.analysis.checks import checking
 
         return checking.check_study(cast("Study", self), at or {})
 
@@ -194,7 +194,7 @@ class StudyChecks:
         Calibration
             It prints its verdict, and has `passed`, a `table` by quantity, and the `ranks`.
         """
-        from epibayes.analysis import calibration
+        from epibayes.analysis.checks import calibration
 
         accept = options.pop("target_accept", None)
         settings = Settings(seed, sampler, draws, tune, chains, 1, accept, False, options)
@@ -204,7 +204,7 @@ class StudyChecks:
 
 def _parameters(study: Any, noise: bool = True) -> list[str]:
     """The names that have a prior; without those that only set the `noise`, if so asked."""
-    from epibayes.analysis import identifiability
+    from epibayes.analysis.checks import identifiability
 
     if not isinstance(study, Declaration):
         return list(study.priors)

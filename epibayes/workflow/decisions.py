@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epibayes.analysis import beds, control
-from epibayes.analysis.beds import Shortage
-from epibayes.analysis.control import Policy
-from epibayes.analysis.control_problem import Question, is_number
-from epibayes.analysis.unit_outcomes import by_unit
+from epibayes.analysis.decisions import beds, control
+from epibayes.analysis.decisions.beds import Shortage
+from epibayes.analysis.decisions.control import Policy
+from epibayes.analysis.decisions.control_problem import Question, is_number
+from epibayes.analysis.decisions.unit_outcomes import by_unit
 from epibayes.dynamics.paths import check_count
 from epibayes.errors import EpibayesError
-from epibayes.inference.draws import Draws
-from epibayes.inference.scenarios import Scenario
-from epibayes.inference.units import axes
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.processes.units import axes
+from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from epibayes.dynamics.clock import plain
-from epibayes.dynamics.expressions import parse
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.priors import Prior
+from epibayes.dynamics.expressions.parsing import parse
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.priors import Prior
 
 
 def sections(study: Declaration) -> dict[str, dict[str, str]]:

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from epibayes.analysis import comparison, diagnostics, rounding, summary
+from epibayes.analysis import comparison, rounding, summary
+from epibayes.analysis.checks import convergence as diagnostics
 from epibayes.errors import EpibayesWarning
-from epibayes.inference.draws import Draws
-from epibayes.inference.published import Published
-from epibayes.inference.scenarios import Scenario
+from epibayes.simulation.draws import Draws
+from epibayes.specification.published import Published
+from epibayes.specification.scenarios import Scenario
 from epibayes.workflow import storage
 from epibayes.workflow.checks import FitChecks
 from epibayes.workflow.decisions import Decisions

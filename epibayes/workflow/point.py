@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError, nearest
-from epibayes.inference.draws import Draws
-from epibayes.inference.parameters import define
-from epibayes.inference.scenarios import Scenario
 from epibayes.inference.steps import coarsest
+from epibayes.simulation.draws import Draws
+from epibayes.specification.parameters import define
+from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.decisions import Decisions
 from epibayes.workflow.questions import Questions
 
@@ -42,7 +42,7 @@ def prior_values(study: Study, count: int, seed: int, every: bool) -> list[dict[
     unset = unset_priors(study, every)
     if not unset:
         return [{}] * count
-    from epibayes.inference.model import draw_priors
+    from epibayes.inference.density.model import draw_priors
 
     drawn = draw_priors(_published(study), count, seed)
     if drawn is None:

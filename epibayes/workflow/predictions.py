@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from epibayes.analysis import forecasts
+from epibayes.analysis.forecasting import forecasts
 from epibayes.errors import EpibayesWarning
-from epibayes.inference.draws import Draws
-from epibayes.inference.labels import by_chain
-from epibayes.inference.scenarios import Scenario
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.labels import by_chain
+from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from epibayes.analysis.backtests import Backtest
+    from epibayes.analysis.forecasting.backtests import Backtest
     from epibayes.workflow.study import Study
 
 
@@ -109,7 +109,7 @@ class FitPredictions:
         right. Each "_p" is the share of predicted data sets that fare as badly as the data.
         ``attrs["warnings"]`` says in words what is wrong, and is empty if nothing is.
         """
-        from epibayes.analysis import predictive
+        from epibayes.analysis.checks import predictive
 
         return predictive.check(self._draws(), self.record["seed"])
 
@@ -165,7 +165,7 @@ class StudyPredictions:
         Backtest
             It prints its `scores`, and holds the `forecasts` and the verdicts on the `fits`.
         """
-        from epibayes.analysis import backtests
+        from epibayes.analysis.forecasting import backtests
 
         settings: dict[str, Any] = {
             "sampler": sampler,

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epibayes.analysis import counterfactuals, sensitivity, surfaces
-from epibayes.analysis.outcomes import as_dates, kind_of, outcomes_of
+from epibayes.analysis.decisions import counterfactuals, sensitivity, surfaces
+from epibayes.analysis.decisions.outcomes import as_dates, kind_of, outcomes_of
 from epibayes.dynamics.clock import plain
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
-from epibayes.inference.draws import Draws
-from epibayes.inference.labels import by_chain, labelled
-from epibayes.inference.scenarios import Scenario
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.labels import by_chain, labelled
+from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -73,7 +73,7 @@ class StudyStages:
         Later intervals leave out the uncertainty of earlier stages, so they are narrower than they
         should be: use this to follow a paper, and `fit` otherwise. It takes `fit`'s arguments.
         """
-        from epibayes.inference.model import draw_priors
+        from epibayes.inference.density.model import draw_priors
 
         study = cast("Study", self)
         if study.data is None or not study.definitions.priors:

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import Declaration
+from epibayes.specification.declaration import Declaration
 from epibayes.tables.cells import escaped
 
 FORMAT = 1

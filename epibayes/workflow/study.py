@@ -12,9 +12,9 @@ import pandas as pd
 
 from epibayes.analysis import comparison
 from epibayes.errors import EpibayesError
-from epibayes.inference.declaration import Declaration
-from epibayes.inference.records import from_record
-from epibayes.inference.sampling import Settings
+from epibayes.inference.samplers.settings import Settings
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.records import from_record
 from epibayes.workflow import changes
 from epibayes.workflow.checks import StudyChecks
 from epibayes.workflow.description import describe
@@ -86,7 +86,8 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
     @functools.cached_property
     def model(self) -> Any:
         """A plain `pm.Model` of the study, for PyMC's own samplers and tools."""
-        from epibayes.inference import model, steps
+        from epibayes.inference import steps
+        from epibayes.inference.density import model
 
         prior = model.draw_priors(self, 60, 0) if self.definitions.priors else {}
         return model.build_model(self, steps.first_guess(self, prior))

@@ -7,10 +7,10 @@ from click.testing import CliRunner
 from scipy import stats
 
 import epibayes as eb
-from epibayes.analysis import scoring
-from epibayes.analysis.hindsight import as_known_at, without_foresight
+from epibayes.analysis.forecasting import scoring
+from epibayes.analysis.forecasting.as_of import as_known_at, without_foresight
 from epibayes.cli import main
-from epibayes.inference.draws import Draws
+from epibayes.simulation.draws import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::epibayes.EpibayesWarning")
 

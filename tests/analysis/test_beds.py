@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epibayes as eb
-from epibayes.analysis import beds
+from epibayes.analysis.decisions import beds
 from epibayes.dynamics.clock import Clock
 from epibayes.papers.fangcang import beds as paper
 

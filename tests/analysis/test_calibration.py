@@ -4,9 +4,9 @@ import pytest
 import scipy.stats
 
 import epibayes as eb
-from epibayes.analysis import calibration, uniformity
-from epibayes.analysis.calibration import RANKED, Calibration
-from epibayes.inference import samplers
+from epibayes.analysis.checks import calibration, uniformity
+from epibayes.analysis.checks.calibration import RANKED, Calibration
+from epibayes.inference.samplers import nuts as samplers
 
 
 def result(shift=0.0, width=1.0, fits=200, failures=()):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epibayes as eb
-from epibayes.analysis.combinations import formula, groups
+from epibayes.analysis.checks.combinations import formula, groups
 
 
 def around(value):

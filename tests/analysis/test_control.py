@@ -6,9 +6,9 @@ import scipy.optimize
 import scipy.stats
 
 import epibayes as eb
-from epibayes.analysis import control, ipopt
-from epibayes.analysis.control_problem import Question
-from epibayes.inference.draws import Draws
+from epibayes.analysis.decisions import control, ipopt
+from epibayes.analysis.decisions.control_problem import Question
+from epibayes.simulation.draws import Draws
 
 pytest.importorskip("casadi")
 

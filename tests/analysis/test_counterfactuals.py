@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import epibayes as eb
-from epibayes.analysis import outcomes
-from epibayes.inference.draws import Draws
+from epibayes.analysis.decisions import outcomes
+from epibayes.simulation.draws import Draws
 
 MIXED = {"peak": "max(I)", "over": "stays(I < 100)", "large": "max(I) > 440"}
 

@@ -4,7 +4,7 @@ import scipy.signal
 import scipy.stats
 import xarray as xr
 
-from epibayes.analysis.diagnostics import diagnose
+from epibayes.analysis.checks.convergence import diagnose
 from epibayes.analysis.summary import estimates, summarize
 
 RECORD = {"sampler": "nuts", "target_accept": 0.9}

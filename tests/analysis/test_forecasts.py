@@ -10,7 +10,7 @@ from scipy import stats
 import epibayes as eb
 from epibayes.cli import main
 from epibayes.inference.results import assemble
-from epibayes.inference.sampling import Samples, Settings
+from epibayes.inference.samplers.settings import Samples, Settings
 
 DRAIN = eb.System(leaving="I -> R: gamma * I")
 DAYS = pd.date_range("2024-01-01", periods=28)

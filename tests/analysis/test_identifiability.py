@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epibayes as eb
-from epibayes.analysis.findings import Findings
-from epibayes.analysis.identifiability import Evidence
-from epibayes.analysis.normal_scores import Scale
-from epibayes.analysis.prior_density import PriorDensity
+from epibayes.analysis.checks.findings import Findings
+from epibayes.analysis.checks.identifiability import Evidence
+from epibayes.analysis.checks.normal_scores import Scale
+from epibayes.analysis.checks.prior_density import PriorDensity
 
 N = 20_000
 

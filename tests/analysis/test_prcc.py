@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epibayes as eb
-from epibayes.analysis.prcc import prcc
+from epibayes.analysis.checks.prcc import prcc
 
 
 def by_residuals(x, y, column):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import epibayes as eb
-from epibayes.analysis import predictive
-from epibayes.inference.draws import Draws
+from epibayes.analysis.checks import predictive
+from epibayes.simulation.draws import Draws
 
 DRAIN = eb.System(leaving="I -> R: gamma * I")
 DAYS = pd.date_range("2024-01-01", periods=100)

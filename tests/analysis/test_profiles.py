@@ -6,8 +6,8 @@ import pytest
 import scipy.optimize
 
 import epibayes as eb
-from epibayes.analysis.profiles import CUTOFF, interval
-from epibayes.inference.draws import Draws
+from epibayes.analysis.checks.profiles import CUTOFF, interval
+from epibayes.simulation.draws import Draws
 
 
 def best(fit, values_of):

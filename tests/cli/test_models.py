@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import epibayes as eb
 from epibayes.cli import main
 from epibayes.papers import shanghai
-from epibayes.workflow.starters import STARTERS
+from epibayes.workflow.model_files.starters import STARTERS
 
 SCHOOL = (Path(__file__).parents[2] / "examples" / "boarding-school.toml").read_text("utf-8")
 FIXED = "--set beta=1.7 --set gamma=1/2 --set inv_phi=0.1"

@@ -8,10 +8,10 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epibayes.dynamics import symbolic
-from epibayes.dynamics.backends import NUMPY
-from epibayes.dynamics.codegen import RK4, code, solver_source
-from epibayes.dynamics.expressions import parse
+from epibayes.dynamics.expressions import symbolic
+from epibayes.dynamics.expressions.backends import NUMPY
+from epibayes.dynamics.expressions.parsing import parse
+from epibayes.dynamics.solvers.codegen import RK4, code, solver_source
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 

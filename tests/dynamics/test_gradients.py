@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from epibayes.dynamics.kernel import failed_solves
 from epibayes.dynamics.schedules import Linear, Logistic, Pchip, Stages, Tanh
+from epibayes.dynamics.solvers.kernel import failed_solves
 from epibayes.errors import EpibayesError
 
 TIMES = np.array([1, 2, 3.5, 6, 9, 12])

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import PchipInterpolator
 
-from epibayes.dynamics.backends import NUMPY
 from epibayes.dynamics.clock import Clock
+from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.paths import resolve
 from epibayes.dynamics.schedules import Linear, Logistic, Pchip, Schedule, Stages, Tanh

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epibayes.dynamics import binomials, variates
-from epibayes.dynamics.variates import binomial, branch, poisson
+from epibayes.dynamics.stochastic import binomials, variates
+from epibayes.dynamics.stochastic.variates import binomial, branch, poisson
 
 KEY = np.uint64(2022)
 

@@ -12,10 +12,10 @@ import scipy.stats
 
 import epibayes as eb
 from epibayes import cache
-from epibayes.dynamics.kernel import failed_solves
-from epibayes.inference import samplers
-from epibayes.inference.density import Density
-from epibayes.inference.model import build_model
+from epibayes.dynamics.solvers.kernel import failed_solves
+from epibayes.inference.density.compiled import Density
+from epibayes.inference.density.model import build_model
+from epibayes.inference.samplers import nuts as samplers
 
 COUNTS = np.array([0, 3, 11, 250, 4])
 

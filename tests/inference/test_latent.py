@@ -4,8 +4,8 @@ import pytest
 from scipy import special, stats
 
 import epibayes as eb
-from epibayes.inference.draws import Draws
-from epibayes.inference.latent import Hidden
+from epibayes.inference.plans.relaxation import Hidden
+from epibayes.simulation.draws import Draws
 
 # People arrive, and then are either reported or lost: competing hazards and a Poisson inflow.
 QUEUE = eb.System(arrival="-> I: rate", report="I -> : a * I", loss="I -> : 0.3 * I")

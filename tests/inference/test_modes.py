@@ -7,11 +7,11 @@ import scipy.special
 import scipy.stats
 
 from epibayes import compat
-from epibayes.inference import samplers
-from epibayes.inference.bends import Basis, bent
-from epibayes.inference.density import Density
-from epibayes.inference.modes import find_modes, shares
-from epibayes.inference.sampling import Settings
+from epibayes.inference.density.basis import Basis, bent
+from epibayes.inference.density.compiled import Density
+from epibayes.inference.samplers import nuts as samplers
+from epibayes.inference.samplers.modes import find_modes, shares
+from epibayes.inference.samplers.settings import Settings
 
 WEIGHTS, CENTRES = np.array([0.7, 0.3]), np.array([[-3.0, 1.0], [4.0, -2.0]])
 COVARIANCES = np.array([[[1.0, 0.6], [0.6, 0.5]], [[0.02, 0.0], [0.0, 0.05]]])

@@ -6,10 +6,10 @@ import scipy.stats
 
 import epibayes as eb
 from epibayes.inference import fitting, steps
-from epibayes.inference.draws import Draws
 from epibayes.inference.impossible import why_impossible
-from epibayes.inference.processes import Process
-from epibayes.inference.sampling import Problem, Samples, Settings
+from epibayes.inference.samplers.settings import Problem, Samples, Settings
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.processes.ode import Process
 
 SEIR = eb.System(
     infection="S -> E: beta * S * I / N", onset="E -> I: sigma * E", recovery="I -> R: gamma * I"

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epibayes.inference.summaries import Summary, features
+from epibayes.inference.abc.summaries import Summary, features
 
 
 def test_features_of_a_flat_series():

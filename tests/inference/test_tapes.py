@@ -9,9 +9,9 @@ import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epibayes.inference.tapes.operations import SCALAR
-from epibayes.inference.tapes.recorder import Recorder, Unsupported
-from epibayes.inference.tapes.tracing import record
+from epibayes.inference.density.tapes.operations import SCALAR
+from epibayes.inference.density.tapes.recorder import Recorder, Unsupported
+from epibayes.inference.density.tapes.tracing import record
 
 POINT = np.array([0.3, 1.7, 0.9, 2.4, 0.55, 1.2])
 MATRIX = np.arange(12.0).reshape(2, 6) - 3

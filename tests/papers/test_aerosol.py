@@ -6,7 +6,7 @@ import pytest
 
 import epibayes as eb
 from epibayes.analysis.stages import stages_of
-from epibayes.inference.model import draw_priors
+from epibayes.inference.density.model import draw_priors
 from epibayes.papers import aerosol, shanghai
 
 TOTALS = ["total_asymptomatic", "total_confirmed"]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import epibayes as eb
-from epibayes.analysis import comparison, counterfactuals
+from epibayes.analysis import comparison
+from epibayes.analysis.decisions import counterfactuals
 from epibayes.papers import tracing
 
 JUNE = [46.3, 92.4, 112.8, 135.8, 173.6, 233.9, 120.9, 132.5, 148.5, 116.8, 121.9, 127.9]

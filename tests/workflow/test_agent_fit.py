@@ -12,7 +12,9 @@ from click.testing import CliRunner
 import epibayes as eb
 from epibayes import agents
 from epibayes.cli import main
-from epibayes.inference import agent_fitting, agent_model, summaries
+from epibayes.inference.abc import fitting as agent_fitting
+from epibayes.inference.abc import model as agent_model
+from epibayes.inference.abc import summaries
 from epibayes.papers import reopening
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")

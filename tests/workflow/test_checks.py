@@ -8,7 +8,7 @@ import scipy.special
 
 import epibayes as eb
 from epibayes.inference.results import assemble
-from epibayes.inference.sampling import Samples, Settings
+from epibayes.inference.samplers.settings import Samples, Settings
 
 
 def refitted(fit, study, record=(), **extra):

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epibayes as eb
-from epibayes.inference.draws import Draws
+from epibayes.simulation.draws import Draws
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SCHOOL = (EXAMPLES / "boarding-school.toml").read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""What would happen otherwise: counterfactuals, surfaces, sensitivity, control and beds."""

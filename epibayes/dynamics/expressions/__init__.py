@@ -1,0 +1,1 @@
+"""Arithmetic written as text: parsing it, differentiating it and evaluating it."""

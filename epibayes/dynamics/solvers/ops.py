@@ -1,0 +1,168 @@
+"""The compiled solver, its adjoint and the filter as PyTensor Ops, which Numba calls directly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from epibayes import cache
+from epibayes.compat import DifferentiableOp
+from epibayes.dynamics.grid import Grid
+from epibayes.dynamics.solvers.kernel import Kernel, layout_of
+from epibayes.dynamics.stochastic.filtering import FilterKernel
+
+
+class _KernelOp(DifferentiableOp):
+    __props__ = ("kernel",)
+    entry: str
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        function = getattr(self.kernel.calls, self.entry)
+        outputs[0][0], outputs[1][0] = function(*map(np.ascontiguousarray, inputs))
+
+
+class Solve(_KernelOp):
+    """(initial, values, layout, nodes, widths, ends) -> (path, tape). A failed path is -inf."""
+
+    entry = "solve"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        variables = [pt.as_tensor_variable(value) for value in inputs]
+        shape = (variables[-1].type.shape[0], self.kernel.states + self.kernel.flows)
+        return Apply(self, variables, [pt.tensor(dtype="float64", shape=shape), pt.dvector()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[position < 2, False] for position in range(len(node.inputs))]
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        pulled = Pull(self.kernel)(*inputs[1:], outputs[1], cotangents[0])
+        return [*pulled, *(DisconnectedType()() for _ in inputs[2:])]
+
+
+class Pull(_KernelOp):
+    """The gradient with respect to the initial state and the values, given that of the path."""
+
+    entry = "pull"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        variables = [pt.as_tensor_variable(value) for value in inputs]
+        initial = pt.tensor(dtype="float64", shape=(self.kernel.states,))
+        return Apply(self, variables, [initial, variables[0].type()])
+
+
+class Estimate(DifferentiableOp):
+    """The particle filter's log-likelihood. It has no gradient."""
+
+    __props__ = ("kernel", "particles", "seed")
+
+    def __init__(self, kernel: FilterKernel, particles: int, seed: int) -> None:
+        self.kernel, self.particles, self.seed = kernel, particles, seed
+
+    def __str__(self) -> str:
+        return "ParticleFilter"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        options = self.particles, np.uint64(self.seed), False
+        terms = self.kernel.module.run(*map(np.ascontiguousarray, inputs), *options)[0]
+        outputs[0][0] = np.asarray(terms.sum())
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise NotImplementedError("The particle filter has no gradient. Use Metropolis or SMC.")
+
+
+@register_funcify_and_cache_key(Estimate)
+def _estimate_in_numba(op: Estimate, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
+    run, particles, seed = op.kernel.module.run, op.particles, np.uint64(op.seed)
+
+    @numba_njit
+    def estimate(
+        initial: Any, values: Any, layout: Any, nodes: Any, widths: Any, ends: Any, y: Any, k: Any
+    ) -> Any:
+        initial, values = np.ascontiguousarray(initial), np.ascontiguousarray(values)
+        y, k = np.ascontiguousarray(y), np.ascontiguousarray(k)
+        result = run(initial, values, layout, nodes, widths, ends, y, k, particles, seed, False)
+        return np.array(result[0].sum())
+
+    return estimate, cache.digest(f"estimate {op.kernel.module.__name__} {particles} {seed}")
+
+
+@register_funcify_and_cache_key(Solve)
+def _solve_in_numba(op: Solve, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
+    call = op.kernel.calls.solve
+
+    @numba_njit
+    def solve(initial: Any, values: Any, layout: Any, nodes: Any, widths: Any, ends: Any) -> Any:
+        initial, values = np.ascontiguousarray(initial), np.ascontiguousarray(values)
+        return call(initial, values, layout, nodes, widths, ends)
+
+    return solve, cache.digest(f"solve {op.kernel.calls.__name__}")
+
+
+@register_funcify_and_cache_key(Pull)
+def _pull_in_numba(op: Pull, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
+    call = op.kernel.calls.pull
+
+    @numba_njit
+    def pull(
+        values: Any, layout: Any, nodes: Any, widths: Any, ends: Any, tape: Any, g: Any
+    ) -> Any:
+        values, g = np.ascontiguousarray(values), np.ascontiguousarray(g)
+        return call(values, layout, nodes, widths, ends, tape, g)
+
+    return pull, cache.digest(f"pull {op.kernel.calls.__name__}")
+
+
+def solve(kernel: Kernel, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> Any:
+    """The path, (time, states then flows). A parameter is a scalar, or has a value a point."""
+    values, layout = _flattened(parameters, len(grid.points.time))
+    return Solve(kernel)(pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends)[0]
+
+
+def estimate(
+    kernel: FilterKernel,
+    grid: Grid,
+    initial: Sequence[Any],
+    parameters: Sequence[Any],
+    data: np.ndarray,
+    known: Sequence[Any],
+    particles: int,
+    seed: int,
+) -> Any:
+    """The filter's log-likelihood of `data`. Each of `known` has a value for each row."""
+    values, layout = _flattened(parameters, len(grid.points.time))
+    table = pt.stack(known, axis=1) if known else np.empty((len(data), 0))
+    inputs = pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends, data, table
+    return Estimate(kernel, particles, int(seed))(*inputs)
+
+
+def _flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:
+    """The parameters as the one vector that a kernel takes, and its layout."""
+    scalars = [j for j, value in enumerate(parameters) if value.ndim == 0]
+    series = [j for j, value in enumerate(parameters) if value.ndim > 0]
+    pieces = [pt.stack([parameters[j] for j in scalars]) if scalars else pt.zeros(0, "float64")]
+    pieces += [_stretched(parameters[j], points) for j in series]
+    layout = layout_of([1] * len(scalars) + [points] * len(series)).reshape(-1, 2)
+    layout = layout[np.argsort(scalars + series).astype(int)].ravel()
+    return pt.concatenate(pieces) if series else pieces[0], layout
+
+
+def _stretched(series: Any, points: int) -> Any:
+    """The kernel does not check bounds, so the length is checked here."""
+    if series.type.shape == (1,):
+        return pt.broadcast_to(series, (points,))
+    return pt.specify_shape(series, (points,))

@@ -1,0 +1,1 @@
+"""A system with random counts: its variates, its simulator and its particle filter."""

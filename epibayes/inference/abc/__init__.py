@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation, for a study that can only be simulated."""

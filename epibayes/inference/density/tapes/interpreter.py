@@ -1,0 +1,319 @@
+"""The one compiled program that runs every tape, forward and backward.
+
+Its functions are called from C, so each argument is a number or an address. The workspace v holds
+a tape's values, and g their adjoints. An instruction is five numbers: its operation, a bit for
+each argument that needs an adjoint, its first result in v, how many results or terms it has, and
+where its arguments begin.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from epibayes import cache
+from epibayes.dynamics.solvers.codegen import fill
+from epibayes.inference.density.tapes.operations import CODES, FUNCTIONS, SCALAR
+
+# A tape, as the interpreter reads it.
+TAPE = (
+    *("forward", "backward", "instructions", "arguments", "calls", "start", "stop"),
+    *("size", "image", "fixed", "slots", "scratch", "outputs", "count"),
+)
+# One use of a solver kernel. Its inputs and its tape are places in v.
+CALL = (
+    *("forward", "backward", "initial", "values", "tape"),
+    *("layout", "nodes", "widths", "ends", "reports"),
+)
+# A function of x, such as `differentiate`, seen as one of z: see `bends.Basis`.
+BASIS = ("function", "context", "shift", "scale", "transposed", "dense", "factors", "products")
+
+_COMMON = ("Add", "Sub", "Mul", "Switch")
+
+_SOURCE = """\
+import math
+
+import llvmlite.ir
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from epibayes.dynamics.kernel import _count_failure
+
+N = numba.int64
+OPTIONS = dict(error_model="numpy", fastmath={{"contract"}})
+helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+{constants}
+
+
+def exported(arguments):
+    return numba.cfunc(N(*[N] * arguments), cache=True, **OPTIONS)
+
+
+def pointer_to(kind):
+    @intrinsic
+    def cast(context, address):
+        def generate(context, builder, signature, arguments):
+            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+        return numba.types.CPointer(kind)(N), generate
+
+    return cast
+
+
+reals, integers, places = pointer_to(numba.float64), pointer_to(N), pointer_to(numba.int32)
+
+
+@intrinsic
+def call(context, address, values):
+    def generate(context, builder, signature, arguments):
+        word = llvmlite.ir.IntType(64)
+        kind = llvmlite.ir.FunctionType(word, [word] * len(values))
+        given = [builder.extract_value(arguments[1], i) for i in range(len(values))]
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), given)
+
+    return N(N, numba.types.UniTuple(N, len(values))), generate
+
+
+{functions}
+
+@exported(4)
+def forward(tape, work, start, stop):
+    t, v = integers(tape), reals(work)
+    for index in range(start, stop):
+        line = places(t[TAPE_INSTRUCTIONS] + 20 * index)
+        code, out, n, k = line[0], N(line[2]), N(line[3]), places(t[TAPE_ARGUMENTS] + 4 * line[4])
+        if code == SUM:
+            total = 0.0
+            for i in range(n):
+                total += v[k[i]]
+            v[out] = total
+        elif code == DOT:
+            total = 0.0
+            for i in range(n):
+                total += v[k[2 * i]] * v[k[2 * i + 1]]
+            v[out] = total
+        elif code == SOLVE:
+            s = integers(t[TAPE_CALLS] + 8 * CALL_LENGTH * k[0])
+            done = call(s[CALL_FORWARD], (
+                work + 8 * s[CALL_INITIAL], work + 8 * s[CALL_VALUES], s[CALL_LAYOUT],
+                s[CALL_NODES], s[CALL_WIDTHS], s[CALL_ENDS], s[CALL_REPORTS], work + 8 * out,
+                work + 8 * s[CALL_TAPE], N(1),
+            ))
+            if done < s[CALL_REPORTS]:
+                _count_failure()
+                return 4
+        {forward}
+    return 0
+
+
+@exported(3)
+def backward(tape, work, adjoints):
+    t, v, g = integers(tape), reals(work), reals(adjoints)
+    for index in range(t[TAPE_STOP] - 1, t[TAPE_START] - 1, -1):
+        line = places(t[TAPE_INSTRUCTIONS] + 20 * index)
+        code, out, n, k = line[0], N(line[2]), N(line[3]), places(t[TAPE_ARGUMENTS] + 4 * line[4])
+        needs = line[1]
+        if needs == 0:
+            continue
+        if code == SUM:
+            w = g[out]
+            for i in range(n):
+                g[k[i]] += w
+        elif code == DOT:
+            w = g[out]
+            if w != 0.0 and needs & 1:
+                for i in range(n):
+                    g[k[2 * i]] += w * v[k[2 * i + 1]]
+            if w != 0.0 and needs & 2:
+                for i in range(n):
+                    g[k[2 * i + 1]] += w * v[k[2 * i]]
+        elif code == SOLVE:
+            s = integers(t[TAPE_CALLS] + 8 * CALL_LENGTH * k[0])
+            call(s[CALL_BACKWARD], (
+                work + 8 * s[CALL_VALUES], s[CALL_LAYOUT], s[CALL_NODES], s[CALL_WIDTHS],
+                s[CALL_ENDS], s[CALL_REPORTS], work + 8 * s[CALL_TAPE], adjoints + 8 * out,
+                adjoints + 8 * s[CALL_INITIAL], adjoints + 8 * s[CALL_VALUES],
+            ))
+        {backward}
+    return 0
+
+
+@helper
+def copy(source, target, count):
+    a, b = reals(source), reals(target)
+    for i in range(count):
+        b[i] = a[i]
+
+
+@exported(4)
+def evaluate(tape, rows, count, results):
+    t, out = integers(tape), reals(results)
+    v = np.empty(t[TAPE_SLOTS] + t[TAPE_SCRATCH])
+    work, size, outputs = N(v.ctypes.data), t[TAPE_SIZE], places(t[TAPE_OUTPUTS])
+    copy(t[TAPE_IMAGE], work, t[TAPE_FIXED])
+    for row in range(count):
+        copy(rows + 8 * size * row, work, size)
+        failed = call(t[TAPE_FORWARD], (tape, work, t[TAPE_START], t[TAPE_STOP]))
+        for i in range(t[TAPE_COUNT]):
+            out[row * t[TAPE_COUNT] + i] = -math.inf if failed else v[outputs[i]]
+    return 0
+
+
+@exported(4)
+def differentiate(x, gradient, value, tape):
+    t = integers(tape)
+    slots, size, result = t[TAPE_SLOTS], t[TAPE_SIZE], places(t[TAPE_OUTPUTS])[0]
+    v = np.empty(2 * slots + t[TAPE_SCRATCH])
+    work = N(v.ctypes.data)
+    adjoints = work + 8 * (slots + t[TAPE_SCRATCH])
+    copy(t[TAPE_IMAGE], work, t[TAPE_FIXED])
+    copy(x, work, size)
+    if call(t[TAPE_FORWARD], (tape, work, t[TAPE_START], t[TAPE_STOP])):
+        return 4
+    g = reals(adjoints)
+    for i in range(slots):
+        g[i] = 0.0
+    g[result] = 1.0
+    call(t[TAPE_BACKWARD], (tape, work, adjoints))
+    copy(adjoints, gradient, size)
+    reals(value)[0] = v[result]  # the last use of v, which must outlive those of its address
+    return 0
+
+
+@helper
+def add_rows(matrix, weights, rows, total, columns):
+    w, out = reals(weights), reals(total)
+    for j in range(rows):
+        row, weight = reals(matrix + 8 * columns * j), w[j]
+        for i in range(columns):
+            out[i] += row[i] * weight
+
+
+# The next two have the signatures that nutpie asks for. It retreats from a positive status.
+@exported(5)
+def log_density(size, position, gradient, value, basis):
+    b, z, out = integers(basis), reals(position), reals(gradient)
+    shift, scale, k = reals(b[BASIS_SHIFT]), reals(b[BASIS_SCALE]), integers(b[BASIS_FACTORS])
+    width = size + b[BASIS_PRODUCTS]
+    work = np.empty(3 * size + 2 * width + 1)
+    at_x = N(work.ctypes.data)
+    at_g, at_f = at_x + 8 * size, at_x + 8 * (3 * size + 1)
+    at_h = at_f + 8 * width
+    # f holds z and its products, and h their adjoints. u is z followed by 1.
+    x, g, u, f, h = reals(at_x), reals(at_g), reals(at_g + 8 * size), reals(at_f), reals(at_h)
+    for i in range(size):
+        x[i] = shift[i] + (0.0 if b[BASIS_DENSE] else scale[i] * z[i])
+        u[i] = f[i] = z[i]
+    u[size] = 1.0
+    for j in range(width - size):
+        f[size + j] = u[k[3 * j]] * u[k[3 * j + 1]] * u[k[3 * j + 2]]
+    add_rows(b[BASIS_TRANSPOSED], at_f, width * b[BASIS_DENSE], at_x, size)
+    if call(b[BASIS_FUNCTION], (at_x, at_g, value, b[BASIS_CONTEXT])):
+        return 4
+    for i in range(width):
+        h[i] = 0.0 if b[BASIS_DENSE] else scale[i] * g[i]
+    add_rows(b[BASIS_SCALE], at_g, size * b[BASIS_DENSE], at_h, width)
+    for j in range(width - size):
+        p, q, r, w = k[3 * j], k[3 * j + 1], k[3 * j + 2], h[size + j]
+        h[p] += w * u[q] * u[r]
+        h[q] += w * u[p] * u[r]
+        if r < size:
+            h[r] += w * u[p] * u[q]
+    total = reals(value)[0]
+    for i in range(size):
+        out[i] = work[3 * size + 1 + width + i]  # h, by the name that keeps it alive
+        total += out[i]
+    return 0 if math.isfinite(total) else 4
+
+
+@exported(5)
+def expand(size, expanded, position, out, basis):
+    copy(position, out, size)
+    return 0
+"""
+
+
+def _sweep(backward: bool) -> list[str]:
+    """The branches for scalar operations.
+
+    The cheap and common ones have a loop each. The rest share one, which compiles much faster.
+    """
+    lines = []
+    for names in [*([name] for name in _COMMON), [k for k in SCALAR if k not in _COMMON]]:
+        operations = {CODES[name]: SCALAR[name] for name in names}
+        shared = len(names) > 1
+        places = [f"k[i + {j}]" for j in range(len(SCALAR[names[0]].slopes))]
+        arity, places = (
+            ("arity", ["k[i]", "k[i + arity - 1]"]) if shared else (str(len(places)), places)
+        )
+        body = [f"{name} = v[{place}]" for name, place in zip("abc", places, strict=False)]
+        if not backward:
+            cases = {code: [f"y = {item.value}"] for code, item in operations.items()}
+            body += [*_choice(cases), "v[out] = y", "out += 1", f"i += {arity}"]
+            loop = ["i, last = 0, out + n", "while out < last:", *_indented(body)]
+        else:
+            cases = {
+                code: [f"d{j} = {slope or 0.0}" for j, slope in enumerate([*item.slopes, None])]
+                for code, item in operations.items()
+                if any(item.slopes)
+            }
+            body += ["y = v[last]", *_choice(cases)]
+            for j, place in enumerate(places):
+                body += [f"if needs & {1 << j}:", f"    g[{place}] += w * d{j}"]
+            # A zero adjoint passes nothing on, so a branch that was not taken may hold NaN.
+            body = ["last -= 1", f"i -= {arity}", "w = g[last]", "if w != 0.0:", *_indented(body)]
+            loop = [f"i, last = n * {arity}, out + n", "while last > out:", *_indented(body)]
+        if shared:
+            lines += ["else:", "    arity = 1 + (BINARY >> code & 1)", *_indented(loop)]
+        else:
+            lines += [f"elif code == {CODES[names[0]]}:", *_indented(loop)]
+    return lines
+
+
+def _choice(cases: dict[int, list[str]]) -> list[str]:
+    """The lines that belong to `code`, found by bisection."""
+    codes = sorted(cases)
+    if len(codes) == 1:
+        return cases[codes[0]]
+    half = len(codes) // 2
+    low, high = (_choice({k: cases[k] for k in part}) for part in (codes[:half], codes[half:]))
+    return [f"if code < {codes[half]}:", *_indented(low), "else:", *_indented(high)]
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+@functools.cache
+def interpreter() -> Any:
+    """The compiled module."""
+    constants = [f"{name.upper()} = {CODES[name]}" for name in ("Sum", "Dot", "Solve")]
+    for prefix, fields in {"TAPE": TAPE, "CALL": CALL, "BASIS": BASIS}.items():
+        constants += [f"{prefix}_{k.upper()} = {i}" for i, k in enumerate([*fields, "length"])]
+    binary = sum(1 << CODES[name] for name, item in SCALAR.items() if len(item.slopes) == 2)
+    blocks = {
+        "constants": "\n".join([*constants, f"BINARY = {binary}"]),
+        "functions": FUNCTIONS,
+        "forward": _sweep(backward=False),
+        "backward": _sweep(backward=True),
+    }
+    return cache.load(fill(_SOURCE, blocks))
+
+
+class Record:
+    """Numbers and addresses in the order of `fields`. It keeps alive whatever it points to."""
+
+    def __init__(self, fields: tuple[str, ...], **values: Any) -> None:
+        self._values = values
+        self.array = np.array([_word(values[field]) for field in fields], dtype=np.int64)
+        self.address: int = self.array.ctypes.data
+
+
+def _word(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return value.ctypes.data
+    return int(getattr(value, "address", value))

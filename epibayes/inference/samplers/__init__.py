@@ -1,0 +1,1 @@
+"""Samplers of a log-density, one to a file, and the search for its modes."""

@@ -1,0 +1,1 @@
+"""From a study and values to paths and expected data, for one symbolic draw or many numeric."""

@@ -1,0 +1,1 @@
+"""Families of observation error, one to a file."""

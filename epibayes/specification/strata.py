@@ -1,0 +1,112 @@
+"""A study's values, shared out over the strata and the stages of its system.
+
+A stratified parameter keeps its name, and each stratum's value is defined from it. A scenario can
+therefore change all strata at once, or one of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epibayes.dynamics.expressions.parsing import Expression
+from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.system import System
+from epibayes.specification.parameters import define
+from epibayes.specification.priors import Prior
+from epibayes.specification.records import about
+
+
+def by_label(system: System, values: Mapping[str, Any], field: str) -> dict[str, Any]:
+    """The values, with each table by label as a list; or, if no list can hold it, by flat name."""
+    result: dict[str, Any] = {}
+    for name, value in values.items():
+        labelled = isinstance(value, Mapping) and "schedule" not in value
+        if name in system.parts and (labelled or hasattr(value, "loc") or _is_mixed(value)):
+            with about(field, name):
+                result |= _listed(system, name, value)
+        else:
+            result[name] = value
+    return result
+
+
+def _listed(system: System, name: str, value: Any) -> dict[str, Any]:
+    parts = system.parts[name]
+    if isinstance(parts, str):
+        return by_label(system, {parts: value}, "initial")
+    flat = {k: define(k, v) for k, v in _flat(system, name, value).items()}
+    if not all(isinstance(v, np.ndarray) and v.ndim == 0 for v in flat.values()):
+        return flat
+
+    def nested(key: str) -> Any:
+        inner = system.parts.get(key)
+        if inner is None or isinstance(inner, str):
+            return flat[key] if inner is None else nested(inner)
+        return [nested(part) for part in inner.values()]
+
+    return {name: nested(name)}
+
+
+def _flat(system: System, name: str, value: Any) -> dict[str, Any]:
+    def opaque(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            is_schedule = "schedule" in item
+            return Schedule.from_dict(item) if is_schedule else {k: opaque(item[k]) for k in item}
+        return [opaque(inner) for inner in item] if isinstance(item, list | tuple) else item
+
+    return system.spread({name: opaque(value)})
+
+
+def _is_mixed(value: Any) -> bool:
+    """Whether a list holds a prior or a schedule."""
+    if not isinstance(value, list | tuple):
+        return False
+    return any(
+        isinstance(item, Prior | Schedule | Mapping)
+        or (isinstance(item, str) and Prior.is_written_in(item))
+        or _is_mixed(item)
+        for item in value
+    )
+
+
+def parameters(system: System, definitions: Mapping[str, Any]) -> dict[str, Any]:
+    """The definitions, and one for each stratum that has none of its own."""
+    result = dict(definitions)
+    for name in system.parts:
+        if name in system.where or name not in definitions:
+            continue
+        value = definitions[name]
+        single = isinstance(value, Schedule) or getattr(value, "ndim", None) == 0
+        if isinstance(value, np.ndarray):
+            with about("parameters", name):
+                system.spread({name: value})
+        for flat, element in system.spread({name: name}).items():
+            result.setdefault(flat, name if single else element)
+    return result
+
+
+def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, Any]:
+    """An initial or disease-free state, by flat compartment."""
+    if not system.parts:
+        return dict(values)
+
+    def vector(name: str) -> str:
+        parts = system.parts.get(name)
+        if isinstance(parts, Mapping):
+            return f"[{', '.join(map(vector, parts.values()))}]"
+        return name if parts is None else " + ".join(map(vector, system.where[name].names))
+
+    whole = {name: vector(name) for name in system.parts if name in system.where}
+    result: dict[str, Any] = {}
+    for name, value in values.items():
+        with about(field, name):
+            if isinstance(value, Expression):
+                stratified = isinstance(system.parts.get(name), Mapping)
+                sums = {k: str(system.where[k]) for k in whole}
+                while not stratified and whole.keys() & set(value.names):
+                    value = value.substitute(sums)
+                value = value.substitute(whole).text
+            result |= {k: define(k, v) for k, v in system.spread({name: value}).items()}
+    return result

@@ -1,0 +1,318 @@
+"""A study from a model file. The file is data: nothing in it is run as code."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from epibayes.dynamics.clock import moment
+from epibayes.dynamics.expressions.parsing import Expression, check_name, parse
+from epibayes.dynamics.system import Flow, System
+from epibayes.errors import EpibayesError
+from epibayes.specification.declaration import read_observation
+from epibayes.specification.parameters import define
+from epibayes.specification.priors import Prior
+from epibayes.specification.published import Published
+from epibayes.specification.records import about, from_record, key_of
+from epibayes.specification.scenarios import Scenario
+from epibayes.specification.validation import can_name_series
+from epibayes.workflow.changes import mapped
+from epibayes.workflow.model_files import keys
+from epibayes.workflow.model_files.data import DataError, table_of
+from epibayes.workflow.model_files.keys import checked, of_kind
+from epibayes.workflow.model_files.text import ModelText
+from epibayes.workflow.study import Study
+
+_AS_GIVEN = ("initial", "disease_free", "derived", "outcomes", "stages", "title", "caveats")
+_ARITHMETIC = ("flows", "where", "initial", "parameters", "derived", "outcomes")
+
+
+def read_model(
+    path: str | os.PathLike[str], data: Any = None, *, start: Any = None, **options: Any
+) -> Study:
+    """Read a TOML model file as a `Study`.
+
+    Parameters
+    ----------
+    path
+        The model file. ``epibayes new`` writes one to start from.
+    data
+        A file, a DataFrame or a Series; by default the `file` under ``[data]``, if there is one.
+    start
+        When the initial state holds, in place of the file's `start`.
+    **options
+        Those of `read_table`. They take precedence over the file's ``[data]`` table.
+
+    Raises
+    ------
+    EpibayesError
+        For any mistake, with its line, its key and the nearest valid name.
+    """
+    text = ModelText(Path(path))
+    try:
+        return _study(text, data, start, options)
+    except DataError as error:
+        raise EpibayesError(str(error)) from None
+    except EpibayesError as error:
+        key = key_of(error)
+        if not key and (circle := re.search(r"in a circle: (\w+)", str(error))):
+            tables = ("parameters", "where", "initial", "derived", "outcomes")
+            key = next(((t, circle[1]) for t in tables if circle[1] in text.tables.get(t, ())), ())
+        raise text.locate(error, _in_file(key, text.tables)) from None
+    except RecursionError:
+        raise EpibayesError(
+            f"{path}: its terms rest on one another too deeply. Write some of them out."
+        ) from None
+
+
+def time_column(path: str | os.PathLike[str]) -> str | None:
+    """The name that a valid model file expects for its data's column of times, if it gives one."""
+    tables = ModelText(Path(path)).tables
+    return tables.get("data", {}).get("time") or tables.get("time", {}).get("column")
+
+
+def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Where the file gives a field of the study."""
+    match key:
+        case [name] if name in keys.SYSTEM or name in keys.TIME:
+            return ("system" if name in keys.SYSTEM else "time", name)
+        case ["published", str(name)] if isinstance(tables.get("published"), list):
+            names = [str(figure.get("name")) for figure in tables["published"]]
+            return ("published", names.index(name))
+        case ["where", name] if name not in tables.get("where", {}):
+            return ("parameters", name)
+        case ["observe", str(name), *rest] if name not in tables.get("observe", {}):
+            return ("observe", name.removesuffix("_observed"), *rest)
+    return key
+
+
+@contextlib.contextmanager
+def _reading(*key: Any) -> Iterator[None]:
+    """Like `about`, where a value of an unforeseen kind may reach code that expects another."""
+    with about(*key):
+        try:
+            yield
+        except EpibayesError:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise EpibayesError(
+                f"A value here is of the wrong kind ({error}). Check its quotes and brackets."
+            ) from None
+
+
+def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> Study:
+    with about("format"):
+        if text.tables.get("format", keys.FORMAT) != keys.FORMAT:
+            raise EpibayesError(
+                f"This version of epibayes reads format {keys.FORMAT}, not "
+                f"{keys.shown(text.tables['format'])}. Upgrade epibayes, or correct the number."
+            )
+    file = _with_own_pi(checked(text.tables, keys.TOP))
+    file = {name: {} for name in keys.NAMED} | file
+    file |= {key: mapped(file[key], _typed) for key in _ARITHMETIC}
+    file["observe"] = {k: mapped(v, _typed, ["column"]) for k, v in file["observe"].items()}
+    settings = checked(file.get("system", {}), keys.SYSTEM, "system")
+    time = checked(file.get("time", {}), keys.TIME, "time")
+    time |= {} if start is None else {"start": start}
+    for key in time.keys() & {"start", "end", "fit_until"}:
+        with about(key):
+            moment(time[key])
+    for key in ("parameters", "initial", "disease_free", "published_values"):
+        for name, value in file[key].items():
+            if not isinstance(value, dict) or "schedule" in value:
+                with _reading(key, name):
+                    define(name, value)
+    system, parameters, coords = _system(file, settings)
+    observe = _observations(file)
+    published, values = _published(text, file, parameters)
+    fields: dict[str, Any] = {
+        **{key: file[key] for key in _AS_GIVEN if key in file},
+        **{key: settings[key] for key in ("process", "steps", "solver") if key in settings},
+        **{key: time[key] for key in time.keys() - {"column", "every"}},
+        "name": file.get("name", text.path.stem),
+        "parameters": parameters,
+        "coords": coords,
+        "observe": observe,
+        "scenarios": {k: _scenario(v, "scenarios", k) for k, v in file["scenarios"].items()},
+        "published": published,
+        "published_values": values,
+        "data": table_of(text.path, file, time, observe, data, options),
+    }
+    if "end" in time and fields["data"] is not None:
+        fields.setdefault("fit_until", time["end"])
+    with _reading():
+        study = Study(system, **fields)
+    for name, prior in study.definitions.priors.items():
+        owner = next((k for k, s in study.series.items() if name in s.parameters), None)
+        place = ("parameters", name) if name in parameters else ("initial", name.removesuffix("_0"))
+        with about(*(place if owner is None else ("observe", owner))):
+            try:
+                prior.check()
+            except EpibayesError as error:
+                raise EpibayesError(f'In the prior "{prior}": {error}') from None
+    return study
+
+
+def _typed(text: str) -> str:
+    """Arithmetic as it is pasted from a paper, with the signs that a keyboard has."""
+    return text.translate(str.maketrans("−–×·∗", "--***"))
+
+
+def _with_own_pi(file: dict[str, Any]) -> dict[str, Any]:
+    """A parameter called pi is the user's, not the constant: it goes by the name pi_."""
+    if "pi" not in file.get("parameters", {}):
+        return file
+    prose = ("name", "title", "caveats", "data", "time", "description", "column", "note", "source")
+    return mapped(file, lambda text: re.sub(r"\bpi\b", "pi_", text), prose)
+
+
+def _system(
+    file: dict[str, Any], settings: dict[str, Any]
+) -> tuple[System, dict[str, Any], dict[str, Any]]:
+    """The system, and the parameters and coords that go with it."""
+    if not file["flows"]:
+        raise EpibayesError(
+            'There are no flows. Under [flows], write each like infection = "S -> I: beta * S * '
+            'I / N".'
+        )
+    states: set[str | None] = set(file["where"])
+    for name, written in file["flows"].items():
+        with about("flows", name):
+            flow = Flow.parse(check_name(name, "flow"), written)
+            states |= {flow.source, flow.target}
+    where = {k: of_kind(v, "str", "where", k) for k, v in file["where"].items()}
+    for name, written in where.items():
+        with about("where", name):
+            check_name(name, "term")
+            parse(written)
+    parameters = dict(file["parameters"])
+    # A "parameter" such as N = "S + I + R" is a term of the system.
+    texts = {k: define(k, v) for k, v in parameters.items() if isinstance(v, str)}
+    needs = {k: v.names for k, v in texts.items() if isinstance(v, Expression) and k not in states}
+    while terms := [k for k in needs if k not in states and states.intersection(needs[k])]:
+        states.update(terms)
+        where |= {name: parameters.pop(name) for name in terms}
+    lists = ("infected", "new_infections", "signed", "noise")
+    try:
+        with _reading("system"):
+            system = System(
+                file["flows"], where=where, **{k: settings[k] for k in lists if k in settings}
+            )
+    except EpibayesError as error:
+        vars(error)["key"] = _culprit(str(error), file, settings)
+        raise
+    with _reading("system", "erlang"):
+        system = system.erlang(settings.get("erlang", {}), competing=settings.get("competing", ()))
+    coords, axes = dict(file["coords"]), dict[str, list[str]]()
+    for axis, table in file["strata"].items():
+        stratum = checked(table, keys.STRATA, "strata", axis)
+        labels, vary = stratum.get("labels", []), stratum.get("vary", [])
+        with _reading("strata", axis):
+            flat = [part for name in vary for part in _elements(system, name)]
+            system = system.stratify(labels, vary=flat, mixing=_mixing(stratum, parameters))
+        coords.setdefault(axis, labels)
+        for name in vary:
+            axes.setdefault(name, []).append(axis)
+    parameters |= {k: _by_stratum(parameters[k], axes[k]) for k in axes if k in parameters}
+    file["initial"] = {
+        k: _by_stratum(v, list(file["strata"])) if k in states else v
+        for k, v in file["initial"].items()
+    }
+    return system, parameters, coords
+
+
+def _culprit(message: str, file: dict[str, Any], settings: dict[str, Any]) -> tuple[str, ...]:
+    """The key whose text a message of `System` quotes."""
+    for table in ("flows", "where", "parameters"):
+        for name, written in file[table].items():
+            rate = " ".join(str(written).rpartition(":")[2].split())
+            if f'"{rate}"' in message or message.startswith(f"'{name}' names two"):
+                return (table, name)
+    return next((("system", key) for key in settings if key in message), ())
+
+
+def _elements(system: System, name: str) -> list[str]:
+    parts = system.parts.get(name)
+    if not isinstance(parts, Mapping):
+        return [name]
+    return [flat for part in parts.values() for flat in _elements(system, part)]
+
+
+def _mixing(stratum: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any] | None:
+    """`C = "C"` leaves the matrix C a parameter."""
+    if "mixing" not in stratum:
+        return None
+    return {k: None if v == k and k in parameters else v for k, v in stratum["mixing"].items()}
+
+
+def _by_stratum(value: Any, axes: list[str]) -> Any:
+    """A prior without a shape is repeated, independently, for each stratum."""
+    if not (axes and isinstance(value, str) and Prior.is_written_in(value)):
+        return value
+    prior = Prior(value)
+    if prior.dims or re.search(r"\bshape\s*=", value):
+        return value
+    opening = str(prior).removesuffix(")").rstrip(", ")
+    return f"{opening}{'' if opening.endswith('(') else ', '}dims={axes!r})"
+
+
+def _observations(file: dict[str, Any]) -> dict[str, Any]:
+    """A series is named after its column, so one whose name is taken gains "_observed"."""
+    taken = {*file["parameters"], *file["derived"], *file["coords"], *file["strata"]}
+    observe = {}
+    for name, table in file["observe"].items():
+        with _reading("observe", name):
+            if (
+                name in keys.OBSERVATION
+                and not isinstance(table, dict)
+                and "mean" in file["observe"]
+            ):
+                raise EpibayesError(
+                    "Name the table after the data's column, as in [observe.cases]."
+                )
+            fields = {"mean": table} if isinstance(table, str) else table
+            observation = read_observation(name, checked(fields, keys.OBSERVATION, "observe", name))
+            if name in taken or not can_name_series(name):
+                observation = dataclasses.replace(observation, column=observation.column or name)
+                name = f"{re.sub('[/:]', '_', name)}_observed"
+            observe[name] = observation
+    return observe
+
+
+def _scenario(table: Any, *key: Any) -> Scenario:
+    fields = checked(table, keys.SCENARIO, *key)
+    fields["then"] = [_scenario(step, *key, "then") for step in fields.get("then", ())]
+    with _reading(*key):
+        return from_record(Scenario, fields)
+
+
+def _published(
+    text: ModelText, file: dict[str, Any], parameters: dict[str, Any]
+) -> tuple[list[Published], dict[str, Any]]:
+    """The figures; and the published values, with each figure that estimates a prior."""
+    given, figures, values = file.get("published", {}), [], dict(file["published_values"])
+    written = text.as_written()["published"] if given else {}
+    entries = zip(given, written, strict=True) if isinstance(given, dict) else ()
+    for key, original in entries or ((i, i) for i in range(len(given))):
+        table, digits = given[key], written[original]
+        if isinstance(key, str) and not isinstance(table, dict):
+            table, digits = {"value": table}, {"value": digits}
+        fields = checked(table, keys.PUBLISHED, "published", key)
+        fields |= {"value": digits["value"]} if type(fields.get("value")) is float else {}
+        if isinstance(key, str):
+            fields.setdefault("name", key)
+        if isinstance(fields.get("scenario"), dict):
+            fields["scenario"] = _scenario(fields["scenario"], "published", key, "scenario")
+        name = str(fields.get("expression", fields.get("name")))
+        is_prior = Prior.is_written_in(str(parameters.get(name))) and "scenario" not in fields
+        fields.setdefault("estimate", is_prior and fields.get("relation", "=") == "=")
+        with _reading("published", key):
+            figures.append(from_record(Published, fields))
+        if is_prior and figures[-1].estimate:
+            values.setdefault(name, figures[-1].number)
+    return figures, values
