@@ -33,6 +33,10 @@ class Table:
         """The table with only some of its rows."""
         return replace(self, cells=self.cells[keep], rows=self.rows[keep])
 
+    def column(self, column: int) -> np.ndarray:
+        """The raw cells of one column."""
+        return self.cells[:, column]
+
     def place(self, row: int, column: int) -> str:
         """Where a cell is, to open a message."""
         name = self.names[column]
