@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from epibayes.report import plot as plot
     from epibayes.report.page import write_report as write_report
     from epibayes.report.tables import format_table as format_table
-    from epibayes.simulation.filters import ParticleFilter as ParticleFilter
     from epibayes.specification.observations import Observation as Observation
     from epibayes.specification.priors import Prior as Prior
     from epibayes.specification.published import Published as Published
@@ -27,10 +26,11 @@ if TYPE_CHECKING:
     from epibayes.specification.walks import RandomWalk as random_walk  # noqa: F401
     from epibayes.tables import read_table as read_table
     from epibayes.workflow.agent_study import AgentStudy as AgentStudy
-    from epibayes.workflow.checks import compare_fits as compare_fits
+    from epibayes.workflow.comparing import compare_fits as compare_fits
     from epibayes.workflow.fit import Fit as Fit
-    from epibayes.workflow.fit import load as load
+    from epibayes.workflow.loading import load as load
     from epibayes.workflow.model_files.reading import read_model as read_model
+    from epibayes.workflow.particle_filter import ParticleFilter as ParticleFilter
     from epibayes.workflow.study import Study as Study
 
 _PUBLIC = {
@@ -38,18 +38,18 @@ _PUBLIC = {
     "EpibayesError": "errors:EpibayesError",
     "EpibayesWarning": "errors:EpibayesWarning",
     "Fit": "workflow.fit:Fit",
-    "Observation": "specification.declaration:Observation",
-    "ParticleFilter": "simulation.filters:ParticleFilter",
+    "Observation": "specification.observations:Observation",
+    "ParticleFilter": "workflow.particle_filter:ParticleFilter",
     "Prior": "specification.priors:Prior",
     "Published": "specification.published:Published",
     "Scenario": "specification.scenarios:Scenario",
     "Study": "workflow.study:Study",
     "System": "dynamics.system:System",
-    "compare_fits": "workflow.checks:compare_fits",
+    "compare_fits": "workflow.comparing:compare_fits",
     "estimate_rt": "analysis.renewal:estimate_rt",
     "format_table": "report.tables:format_table",
     "linear": "dynamics.schedules:Linear",
-    "load": "workflow.fit:load",
+    "load": "workflow.loading:load",
     "logistic": "dynamics.schedules:Logistic",
     "papers": "papers:",
     "pchip": "dynamics.schedules:Pchip",

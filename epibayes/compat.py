@@ -11,27 +11,25 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from pytensor.graph.op import Op
-
 # ArviZ 0.23 announces its successor whenever PyMC imports it.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
 
 
-class DifferentiableOp(Op):
-    """An Op that states its reverse-mode derivative once, in `gradients`."""
+class Differentiable:
+    """For an Op that states its reverse-mode derivative once, in `gradients`."""
 
     def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """The cotangents of the inputs, given those of the outputs."""
         raise NotImplementedError(f"{self} has no gradient: second derivatives are not available.")
 
-    if hasattr(Op, "pullback"):
+    if importlib.metadata.version("pytensor").startswith("2."):
 
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
             return self.gradients(inputs, outputs, cotangents)
 
     else:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
             return self.gradients(inputs, outputs, cotangents)
 
 

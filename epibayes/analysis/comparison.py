@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from epibayes import compat
 from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.analysis.decisions.outcomes import kind_of, outcomes_under, summarised
 from epibayes.analysis.summary import ESTIMATES, estimates
@@ -188,8 +189,6 @@ def geweke(draws: np.ndarray) -> float:
 
 def _error(draws: np.ndarray) -> float:
     import xarray as xr
-
-    from epibayes import compat
 
     data = xr.Dataset({"x": (("chain", "draw"), draws)})
     return float(compat.arviz().mcse(data, method="mean")["x"])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes import compat
 from epibayes.analysis.checks.combinations import listed
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.declaration import Declaration
@@ -192,8 +193,6 @@ def _difference(own: pd.Series, other: pd.Series) -> str:
 
 def _loo(entry: Entry, scores: pd.DataFrame, label: str) -> np.ndarray:
     """Enter a fit's LOO in `scores`, and return its terms in an order that all fits share."""
-    from epibayes import compat
-
     groups = {name: entry.groups[name] for name in ("posterior", "log_likelihood")}
     groups["posterior"] = groups["posterior"][list(entry.study.definitions.priors)]
     terms, shape, limit, p = compat.loo(compat.to_idata(groups, {}))
@@ -243,7 +242,7 @@ def _cautions(entries: Mapping[str, Entry], scores: pd.DataFrame) -> list[str]:
 
     counts, densities = having(lambda s: s.family.counts), having(lambda s: not s.family.counts)
     stepwise = having(lambda s: s.observation.autoregressive)
-    stepwise += [k for k, e in entries.items() if e.study.process.kind == "chain"]
+    stepwise += [k for k, e in entries.items() if e.study.process.random]
     cautions = {
         "LOO is unreliable for {}: some observations are too influential (high_k). Backtests "
         "do not have this weakness.": list(scores.index[scores["high_k"] > 0]),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from epibayes.errors import EpibayesError
 from epibayes.inference.steps import coarsest
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
 
@@ -69,7 +70,9 @@ def _first_rows(study: Declaration, prior: Mapping[str, np.ndarray]) -> dict[str
     draws = Draws.of(study, values, coarsest(study))
     draws = Draws(study, draws.values, draws.steps, np.zeros_like(draws.seeds))
     expected = draws.settled(1e-2, index=index).collect(
-        lambda run: {name: series.expected(run) for name, series in study.series.items()},
+        lambda run: {
+            name: observing.expected(series, run) for name, series in study.series.items()
+        },
         index=index,
     )
     moved = np.zeros((len(elements), len(index)), dtype=bool)

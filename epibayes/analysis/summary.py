@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes import compat
 from epibayes.dynamics.clock import plain
 
 ESTIMATES = ["mean", "sd", "q2.5", "median", "q97.5"]
@@ -60,8 +61,6 @@ def summarize(posterior: Any, chains: bool = True) -> pd.DataFrame:
 
 def _diagnostics(draws: np.ndarray) -> np.ndarray:
     import xarray as xr
-
-    from epibayes import compat
 
     az = compat.arviz()
     data = xr.Dataset({"x": (("chain", "draw", "scalar"), draws)})

@@ -14,12 +14,13 @@ from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.figures import check_plot, save_plot
 from epibayes.cli.studies import assignments, study_options
+from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
+from epibayes.workflow import storage
+from epibayes.workflow.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from epibayes.workflow.study import Study
 
 _saved = click.argument("directory", metavar="DIR", type=click.Path())
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -31,7 +32,6 @@ _plot = click.option(
 
 def _show(frame: pd.DataFrame, digits: int = 3) -> None:
     """A table with its index, without the columns that are empty."""
-    from epibayes.dynamics.clock import plain
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
@@ -183,8 +183,6 @@ def sbc(
     **settings: Any,
 ) -> None:
     """Run simulation-based calibration of STUDY. With --out, an interrupted run resumes."""
-    from epibayes.workflow import storage
-
     check_plot(plot, out)
     declared = study()
     source = declared.with_likelihood(truth) if truth else None

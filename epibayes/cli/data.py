@@ -8,6 +8,9 @@ from typing import Any
 
 import click
 
+from epibayes.tables import read_table
+from epibayes.tables.cells import escaped
+
 
 def _choice(*choices: str) -> dict[str, Any]:
     return {"type": click.Choice(choices, case_sensitive=False)}
@@ -138,9 +141,6 @@ def data(file: str, table: dict[str, Any]) -> None:
     date is the end of the period that it counts. Notes on what was left out or assumed go to
     standard error.
     """
-    from epibayes.tables import read_table
-    from epibayes.tables.cells import escaped
-
     frame = read_table(file, **table)
     for note in frame.attrs["notes"]:
         click.echo(f"Note: {note}", err=True)

@@ -12,6 +12,9 @@ import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.figures import fit_or_point, plot_option, save_plot
 from epibayes.cli.studies import assignments
+from epibayes.dynamics.clock import plain
+from epibayes.papers.fangcang import beds as fangcang_beds
+from epibayes.papers.tracing import control as tracing_control
 
 _source = click.argument("source", metavar="DIR|STUDY")
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -76,8 +79,6 @@ def control(
 def _record(policy: Any) -> dict[str, Any]:
     if isinstance(policy, Exception):
         return {"status": getattr(policy, "status", "failed"), "note": str(policy)}
-    from epibayes.dynamics.clock import plain
-
     return {
         "status": policy.status,
         "levels": [{"from": plain(when), "level": level} for when, level in policy.levels.items()],
@@ -101,21 +102,19 @@ def _policy(policy: Any, plot: Path | None, as_json: bool) -> None:
 def _fig_7(
     fit: Any, caps: Any, diagnosis: Any, options: dict[str, Any], plot: Path | None, as_json: bool
 ) -> None:
-    from epibayes.papers.tracing import control as paper
-
     if "scenario" in options:
         raise eb.EpibayesError("With --scenario, give --parameter activity and --outcome cases.")
     if isinstance(fit, eb.Fit):  # each policy then takes a while
         caps, diagnosis = caps or (100,), diagnosis or (1,)
-    caps, diagnosis = caps or paper.CAPS, diagnosis or paper.DIAGNOSIS
+    caps, diagnosis = caps or tracing_control.CAPS, diagnosis or tracing_control.DIAGNOSIS
     if len(caps) == len(diagnosis) == 1:
-        return _policy(paper.policy(fit, caps[0], diagnosis[0], **options), plot, as_json)
-    found = paper.policies(fit, caps, diagnosis, **options)
+        return _policy(tracing_control.policy(fit, caps[0], diagnosis[0], **options), plot, as_json)
+    found = tracing_control.policies(fit, caps, diagnosis, **options)
     if as_json:
         records = [{"cap": c, "diagnosis": d, **_record(v)} for (c, d), v in found.items()]
         click.echo(json.dumps(records, indent=2))
     else:
-        frame = paper.table(found)
+        frame = tracing_control.table(found)
         figures = frame.select_dtypes("number")
         click.echo("Contact as a share of normal. Diagnosis is a share of delta3.")
         rows = (
@@ -210,10 +209,8 @@ def _column(file: str) -> Any:
 
 
 def _needed(fit: Any, options: dict[str, Any], plot: Path | None, as_json: bool) -> None:
-    from epibayes.papers.fangcang import beds as paper
-
     own = fit.study.name == "fangcang"
-    frame = paper.needed(fit, **options) if own else fit.beds(**options)
+    frame = fangcang_beds.needed(fit, **options) if own else fit.beds(**options)
     if as_json:
         printing.records(frame.reset_index())
     else:
@@ -238,11 +235,9 @@ def _needed(fit: Any, options: dict[str, Any], plot: Path | None, as_json: bool)
 
 
 def _derived(fit: Any, knots: Any, demand: Any, plot: Path | None, as_json: bool) -> None:
-    from epibayes.papers.fangcang import beds as paper
-
     if fit.study.name != "fangcang":
         raise eb.EpibayesError(f"--paper is for fangcang, and this is '{fit.study.name}'.")
-    dates, scenarios = paper.periods(knots, demand), paper.scenarios(knots, demand)
+    dates, scenarios = fangcang_beds.periods(knots, demand), fangcang_beds.scenarios(knots, demand)
     frame = dates.map(lambda day: None if day != day else printing.when(day))
     results = {}
     if scenarios:
@@ -265,4 +260,4 @@ def _derived(fit: Any, knots: Any, demand: Any, plot: Path | None, as_json: bool
         header = ["scenario", *frame.columns, "all rates move", "only sheltering moves"]
         printing.table(header, rows, text=(0, 1, 2, 3))
         printing.caveats(fit)
-    save_plot("shortage", paper.shortage(knots, demand), plot)
+    save_plot("shortage", fangcang_beds.shortage(knots, demand), plot)

@@ -6,17 +6,16 @@ import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.studies import assignments, study_options
-
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
-    from epibayes.workflow.study import Study
+from epibayes.workflow import description, storage
+from epibayes.workflow.fit import Fit
+from epibayes.workflow.study import Study
 
 
 @click.command(short_help="Sample a study's posterior.")
@@ -47,8 +46,6 @@ def fit(
     **settings: Any,
 ) -> None:
     """Sample the posterior of STUDY, and print its verdict, summary and reproduction numbers."""
-    from epibayes.workflow import description, storage
-
     if out is not None:
         storage.check_writable(out)
     declared = study() if steps is None else study().replace(steps=steps)

@@ -14,12 +14,14 @@ import click
 from epibayes.cli import printing
 from epibayes.cli.studies import chosen_file, study_options
 from epibayes.errors import EpibayesError
+from epibayes.workflow import description
+from epibayes.workflow.model_files.reading import read_model, time_column
 from epibayes.workflow.model_files.starters import STARTERS, Starter, starter
+from epibayes.workflow.point import Point, prior_values, unset_priors
+from epibayes.workflow.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from epibayes.workflow.study import Study
 
 _SEED = click.IntRange(min=0)
 _LISTED = "\n".join(f"{name:6} {each.title}" for name, each in STARTERS.items())
@@ -48,8 +50,6 @@ def new(kind: str, file: str | None, out: str | None, force: bool) -> None:
 
 
 def _example(chosen: Starter) -> pd.DataFrame:
-    from epibayes.workflow.model_files.reading import read_model
-
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.toml")
         path.write_text(chosen.text(path.name, None), encoding="utf-8")
@@ -102,9 +102,6 @@ def simulate(
     """
     import pandas as pd
 
-    from epibayes.workflow.model_files.reading import time_column
-    from epibayes.workflow.point import Point, prior_values
-
     declared, seed = study(), _seed(seed)
     heading = time_column(file) if (file := chosen_file()) else None
     frames = {}
@@ -135,9 +132,6 @@ def loglik(study: Callable[[], Study], particles: int | None, seed: int | None) 
 
     Every parameter needs a value: in the model file, from --set, or a published one.
     """
-    from epibayes.workflow import description
-    from epibayes.workflow.point import unset_priors
-
     declared = study()
     if unset := unset_priors(declared):
         raise EpibayesError(
@@ -147,7 +141,7 @@ def loglik(study: Callable[[], Study], particles: int | None, seed: int | None) 
     for note in description.notes(declared):
         printing.paragraph(f"Note: {note}", err=True)
     options: dict[str, Any] = {}
-    if declared.process.kind == "chain":
+    if declared.process.random:
         options = {"particles": particles, "seed": _seed(seed)}
     elif particles is not None:
         click.echo("Note: only a chain has particles. This likelihood is exact.", err=True)

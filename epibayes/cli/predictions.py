@@ -13,17 +13,15 @@ from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.results import directory_argument, json_option
 from epibayes.cli.studies import assignments, study_options
+from epibayes.dynamics.clock import plain
+from epibayes.workflow.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epibayes.workflow.study import Study
-
 
 def _dated(frame: pd.DataFrame) -> pd.DataFrame:
     """The table with its index as columns, and its dates as ISO text."""
-    from epibayes.dynamics.clock import plain
-
     flat = frame.reset_index()
     return flat.assign(**{k: flat[k].map(plain) for k in ("date", "time", "origin") if k in flat})
 

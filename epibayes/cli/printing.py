@@ -12,23 +12,22 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from epibayes.analysis import rounding
+from epibayes.analysis.rounding import PRIOR_DRIVEN
+from epibayes.dynamics.clock import plain
+from epibayes.workflow.fit import Fit
+
 if TYPE_CHECKING:
     import pandas as pd
-
-    from epibayes.workflow.fit import Fit
 
 
 def number(value: float, digits: int = 4) -> str:
     """A number to so many significant digits, with all the digits of a whole one up to 1e9."""
-    from epibayes.analysis import rounding
-
     return rounding.number(value, digits)
 
 
 def interval(row: Any, digits: int = 3) -> str:
     """A row's median with its interval."""
-    from epibayes.analysis import rounding
-
     return rounding.interval(row, digits)
 
 
@@ -42,8 +41,6 @@ def percent(share: float, signed: bool = False) -> str:
 
 def when(value: Any) -> str:
     """A date or a plain time; "never" if it lies outside the rows."""
-    from epibayes.dynamics.clock import plain
-
     return "never" if value != value or value in (math.inf, -math.inf) else str(plain(value))
 
 
@@ -112,8 +109,6 @@ def caveats(fit: Fit, err: bool = False) -> None:
 
 def summary(fit: Fit) -> None:
     """The verdict, and the posterior rounded to what its Monte Carlo error supports."""
-    from epibayes.analysis.rounding import PRIOR_DRIVEN
-
     text = fit._rounded()
     paragraph(repr(fit.diagnose()))
     click.echo("\nPosterior, with 95% equal-tailed intervals")

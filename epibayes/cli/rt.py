@@ -8,9 +8,11 @@ from typing import Any
 import click
 
 import epibayes as eb
+from epibayes.analysis.renewal import FLAGS
 from epibayes.cli import printing
 from epibayes.cli.data import table_options
 from epibayes.cli.results import json_option
+from epibayes.dynamics.clock import plain
 
 
 def _probabilities(text: str) -> list[float]:
@@ -59,9 +61,6 @@ def rt(
     The method is the renewal equation of Cori et al. (2013). Estimates that the data do not inform
     are flagged.
     """
-    from epibayes.analysis.renewal import FLAGS
-    from epibayes.dynamics.clock import plain
-
     if si is None and None in (options["mean"], options["sd"]):
         raise eb.EpibayesError("Give the serial interval: --si-mean and --si-sd, or --si.")
     cases = eb.read_table(file, **table)

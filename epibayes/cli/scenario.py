@@ -12,6 +12,7 @@ from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.results import directory_argument, json_option
 from epibayes.cli.studies import assignments
+from epibayes.dynamics.clock import DAY, moment, plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,8 +109,6 @@ def _effects(part: pd.DataFrame) -> None:
 
 def _values(name: str, text: str) -> list[Any]:
     """A,B,C, or FIRST:LAST:STEP with both ends included."""
-    from epibayes.dynamics.clock import DAY, moment, plain
-
     if ":" not in text:
         return [assignments((f"{name}={item}",), "--vary")[name] for item in text.split(",")]
     try:

@@ -9,17 +9,20 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from epibayes import papers
 from epibayes.cli import printing
 from epibayes.cli.data import table_options
+from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, nearest
-
-if TYPE_CHECKING:
-    from epibayes.workflow.study import Study
+from epibayes.specification.declaration import Declaration
+from epibayes.tables import read_table
+from epibayes.workflow.changes import read_observed
+from epibayes.workflow.model_files.reading import read_model
+from epibayes.workflow.study import Study
 
 
 def assignments(texts: tuple[str, ...], flag: str) -> dict[str, Any]:
@@ -84,8 +87,6 @@ class _Choice:
         return study.replace(solver=self.solver) if self.solver else study
 
     def _from_file(self) -> Study:
-        from epibayes.workflow.model_files.reading import read_model
-
         for flag in (f for f in ("options", "move", "without") if getattr(self, f)):
             raise EpibayesError(
                 f"--{flag.removesuffix('s')} varies a paper's study. Edit the model file instead."
@@ -105,9 +106,6 @@ class _Choice:
             raise EpibayesError("These options describe your own data. Give the file with --data.")
         if self.data is None:
             return build(likelihood=self.likelihood, data=None)
-        from epibayes.specification.declaration import Declaration
-        from epibayes.tables import read_table
-
         original = build(likelihood=self.likelihood, data=None)
         own_reader = getattr(_paper(self.name), "READS_DATA", False) and not adapted
         if isinstance(original, Declaration) and not own_reader:
@@ -122,9 +120,6 @@ class _Choice:
     def _elsewhere(self, original: Any, build: Callable[[Any], Study]) -> Study:
         """A paper's study on other data, which it is handed on its own dates."""
         import pandas as pd
-
-        from epibayes.dynamics.clock import moment, plain
-        from epibayes.workflow.changes import read_observed
 
         without = [name.strip() for names in self.without for name in names.split(",")]
         for name in (name for name in without if name not in original.observe):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -12,25 +12,23 @@ import sympy
 from epibayes.dynamics.clock import Clock, moment
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.paths import check_inputs, leaves, resolve
 from epibayes.dynamics.schedules import Schedule
 from epibayes.errors import EpibayesError
 
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
-
 Sparse = dict[str, dict[str, Any]]  # row -> column -> entry
 
 
-def infection_flows(system: System) -> list[str]:
+def infection_flows(system: FlowNetwork) -> list[str]:
     """The flows that create infections. An inflow, such as shedding, counts as a last resort."""
     infected, flows = system.infected, system.flows
     entering = [k for k, f in flows.items() if f.target in infected and f.source not in infected]
     return list(system.new_infections or [k for k in entering if flows[k].source] or entering)
 
 
-def hosts(system: System) -> list[str]:
+def hosts(system: FlowNetwork) -> list[str]:
     """The infected compartments that infections pass through. That leaves out a reservoir."""
     reached = [system.flows[name].target for name in infection_flows(system)]
     for name in reached:
@@ -42,7 +40,7 @@ def hosts(system: System) -> list[str]:
 class NextGeneration:
     """F (new infections) and V (all other movements), linearised where nobody is infected."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: FlowNetwork) -> None:
         self.system = system
         infected, equations = system.infected, system.equations
         if not infected:

@@ -8,27 +8,37 @@ import numbers
 import operator
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.clock import Clock, index_of, plain
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.grid import MAX_STEPS, Grid, Points
 from epibayes.dynamics.schedules import Schedule, Stages
-from epibayes.dynamics.stochastic.simulator import seeds_of
+from epibayes.dynamics.solvers.kernel import Kernel
+from epibayes.dynamics.stochastic.simulator import Chain, seeds_of
+from epibayes.dynamics.strata import spread
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
-
-if TYPE_CHECKING:
-    from epibayes.dynamics.solvers.kernel import Kernel
-    from epibayes.dynamics.system import System
 
 MAX_CELLS = 200_000_000
 _UNMIXED = {"mix": operator.mul}
 
 
-def check_inputs(system: System, state: Iterable[str], parameters: Iterable[str]) -> None:
+class Kernels(Protocol):
+    """A system's machine code for each process, compiled when it is first asked for."""
+
+    @property
+    def kernel(self) -> Kernel: ...
+    @property
+    def map_kernel(self) -> Kernel: ...
+    @property
+    def chain(self) -> Chain: ...
+
+
+def check_inputs(system: FlowNetwork, state: Iterable[str], parameters: Iterable[str]) -> None:
     """Refuse a name that the system does not have, and name the parameters that are missing."""
     given = set(parameters)
     wanted = [name for name in system.parameters if name != "t"]
@@ -81,7 +91,7 @@ class Setting:
 
     def __init__(
         self,
-        system: System,
+        system: FlowNetwork,
         times: Iterable[Any],
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any],
@@ -89,7 +99,7 @@ class Setting:
         changes_at: str,
         extra: Collection[str] = (),
     ) -> None:
-        initial, parameters = system.spread(initial), system.spread(parameters)
+        initial, parameters = spread(system, initial), spread(system, parameters)
         own = [name for name in parameters if name in system.parameters or name not in extra]
         check_inputs(system, initial, own)
         self.system, self.initial = system, initial
@@ -147,15 +157,15 @@ class Setting:
             raise EpibayesError(f"Give a value for the parameter {name}.")
         return self.value(name, Points.before(self.clock, self.times), backend)
 
-    def _refined(self) -> tuple[Grid, np.ndarray]:
+    def _refined(self, kernels: Kernels) -> tuple[Grid, np.ndarray]:
         """The ODE's solution, as accurate as halving the step can tell."""
         steps = max(2, 2 * len(self.times) / max(self.times[-1], 1e-9))
         inputs = self.inputs(steps, NUMPY)
-        path = self.system.kernel.solve(*inputs)
+        path = kernels.kernel.solve(*inputs)
         while 2 * steps * self.times[-1] + len(self.times) <= MAX_STEPS:
             steps *= 2
             inputs = self.inputs(steps, NUMPY)
-            coarse, path = path, self.system.kernel.solve(*inputs)
+            coarse, path = path, kernels.kernel.solve(*inputs)
             if relative_error(coarse, path)[0] < 1e-6:
                 return inputs[0], path
         if np.isnan(path).any():
@@ -166,17 +176,22 @@ class Setting:
         )
 
     def _run(
-        self, steps: float | None, process: str, draws: int, seed: Any
+        self, kernels: Kernels, steps: float | None, process: str, draws: int, seed: Any
     ) -> tuple[Grid, np.ndarray]:
         if process == "ode" and steps is None:
-            return self._refined()
+            return self._refined(kernels)
         inputs = self.inputs(1 if steps is None else steps, NUMPY)
         if process == "chain":
-            return inputs[0], self.system.chain.simulate(*inputs, seeds_of(seed, draws))
-        return inputs[0], _kernel(self.system, process).solve(*inputs)
+            return inputs[0], kernels.chain.simulate(*inputs, seeds_of(seed, draws))
+        return inputs[0], _kernel(kernels, process).solve(*inputs)
 
     def table(
-        self, steps: float | None, process: str = "ode", draws: int | None = None, seed: Any = None
+        self,
+        kernels: Kernels,
+        steps: float | None,
+        process: str = "ode",
+        draws: int | None = None,
+        seed: Any = None,
     ) -> pd.DataFrame:
         """See `System.simulate`."""
         system = self.system
@@ -185,7 +200,7 @@ class Setting:
         count = 1 if draws is None else check_count(draws, "draws")
         if count * len(self.times) * (len(system.compartments) + len(system.flows)) > MAX_CELLS:
             raise EpibayesError(f"The table would have over {MAX_CELLS:,} cells. Use fewer draws.")
-        grid, path = self._run(steps, process, count, seed)
+        grid, path = self._run(kernels, steps, process, count, seed)
         if np.isnan(path).any():
             when = plain(self.index[np.isnan(path[0]).any(axis=1).argmax()])
             cause = "a compartment became negative or infinite"
@@ -217,7 +232,7 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
-def _kernel(system: System, process: str) -> Kernel:
+def _kernel(kernels: Kernels, process: str) -> Kernel:
     if process == "chain":
         raise EpibayesError(
             "A chain is random, so it has no single solution. Use simulate() for its paths, "
@@ -226,18 +241,20 @@ def _kernel(system: System, process: str) -> Kernel:
     if process not in ("ode", "map"):
         hint = nearest(process, ["ode", "map", "chain"])
         raise EpibayesError(f"There is no process '{process}'. {hint}")
-    return system.kernel if process == "ode" else system.map_kernel
+    return kernels.kernel if process == "ode" else kernels.map_kernel
 
 
 class Path(Mapping[str, Any]):
     """A solution in PyTensor: each compartment, flow total and `where` term, by name."""
 
-    def __init__(self, setting: Setting, steps: float | None, process: str = "ode") -> None:
+    def __init__(
+        self, setting: Setting, kernels: Kernels, steps: float | None, process: str = "ode"
+    ) -> None:
         from epibayes.dynamics.solvers import ops
 
-        self._setting, self._process = setting, process
+        self._setting, self._kernels, self._process = setting, kernels, process
         self._steps = (8 if process == "ode" else 1) if steps is None else steps
-        kernel = _kernel(setting.system, process)
+        kernel = _kernel(kernels, process)
         self._matrix = ops.solve(kernel, *setting.inputs(self._steps, tensors()))
         names = [*setting.system.compartments, *setting.system.flows]
         self._columns = {name: self._matrix[:, k] for k, name in enumerate(names)}
@@ -272,7 +289,7 @@ class Path(Mapping[str, Any]):
         if self._process != "ode":
             raise EpibayesError("The step of a map is part of the model, so it needs no check.")
         posterior = idata.posterior
-        outputs = [self._matrix, Path(self._setting, 2 * self._steps)._matrix]
+        outputs = [self._matrix, Path(self._setting, self._kernels, 2 * self._steps)._matrix]
         inputs = [v for v in ancestors(outputs) if v.owner and v.name in posterior.data_vars]
         solve = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
         shape = (posterior.sizes["chain"], posterior.sizes["draw"])

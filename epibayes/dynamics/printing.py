@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import sympy
 
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.parsing import Expression, parse
-
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
+from epibayes.dynamics.flows import FlowNetwork
 
 
-def _derivatives(system: System) -> dict[str, list[tuple[str, str]]]:
+def _derivatives(system: FlowNetwork) -> dict[str, list[tuple[str, str]]]:
     terms: dict[str, list[tuple[str, str]]] = {name: [] for name in system.compartments}
     for name, flow in system.flows.items():
         for side, sign in ((flow.target, "+"), (flow.source, "-")):
@@ -22,7 +18,7 @@ def _derivatives(system: System) -> dict[str, list[tuple[str, str]]]:
     return terms
 
 
-def text(system: System) -> str:
+def text(system: FlowNetwork) -> str:
     """The flows, terms and equations, for a terminal."""
     width = max(map(len, [*system.flows, *system.where]))
     rows = ["Flows", *(f"  {name:{width}}  {flow}" for name, flow in system.flows.items())]
@@ -37,7 +33,7 @@ def text(system: System) -> str:
     return "\n".join(rows)
 
 
-def latex(system: System) -> str:
+def latex(system: FlowNetwork) -> str:
     """The differential equations, as a LaTeX `aligned` environment."""
 
     def typeset(expression: Expression, bracket: bool = False) -> str:

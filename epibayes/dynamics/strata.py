@@ -10,25 +10,26 @@ import ast
 import copy
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.parsing import NAME, Expression, from_tree, parse
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.schedules import Schedule
 from epibayes.dynamics.stochastic.noise import kinds_of
 from epibayes.errors import EpibayesError, nearest
-
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
 
 MAX_STRATA = 100
 MAX_STAGES = 100
 
 
 def stratified(
-    system: System, strata: Sequence[Any], vary: Iterable[str], mixing: Mapping[str, Any] | None
+    system: FlowNetwork,
+    strata: Sequence[Any],
+    vary: Iterable[str],
+    mixing: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
     """The declaration of `system` repeated over `strata`. See `System.stratify`."""
     labels = _labels(strata)
@@ -133,7 +134,7 @@ def _labels(strata: Any) -> list[str]:
 
 
 def _matrices(
-    system: System, labels: list[str], mixing: Mapping[str, Any] | None
+    system: FlowNetwork, labels: list[str], mixing: Mapping[str, Any] | None
 ) -> dict[str, list[list[str]]]:
     """The text of each entry of each matrix that this stratification spreads."""
     expressions = [*(flow.rate for flow in system.flows.values()), *system.where.values()]
@@ -171,7 +172,7 @@ def _entry(value: Any) -> str:
     return parse(value).text
 
 
-def _check_new(system: System, names: Iterable[str]) -> None:
+def _check_new(system: FlowNetwork, names: Iterable[str]) -> None:
     taken = {*system.compartments, *system.flows, *system.where, *system.parameters}
     for name in names:
         if name in taken:
@@ -180,7 +181,7 @@ def _check_new(system: System, names: Iterable[str]) -> None:
 
 
 def staged(
-    system: System, compartment: str, count: Any, competing: Sequence[str]
+    system: FlowNetwork, compartment: str, count: Any, competing: Sequence[str]
 ) -> dict[str, Any]:
     """The declaration of `system` with one compartment in stages. See `System.erlang`."""
     if isinstance(count, bool) or count not in range(1, MAX_STAGES + 1):
@@ -234,7 +235,7 @@ def staged(
     return declaration | {"flows": flows, "noise": noise}
 
 
-def spread(system: System, values: Mapping[str, Any]) -> dict[str, Any]:
+def spread(system: FlowNetwork, values: Mapping[str, Any]) -> dict[str, Any]:
     """See `System.spread`."""
     result = {name: value for name, value in values.items() if name not in system.parts}
 

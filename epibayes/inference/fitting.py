@@ -1,159 +1,30 @@
-"""A whole fit: draw the priors, choose the steps, sample, check the steps, assemble the results."""
+"""The one place where a process is matched with a way to sample it."""
 
 from __future__ import annotations
 
-import importlib.metadata
-import platform
 from typing import Any
 
-import threadpoolctl
-
-from epibayes.dynamics.solvers import cvodes
-from epibayes.dynamics.solvers.kernel import failed_solves
-from epibayes.errors import EpibayesError
-from epibayes.inference import steps as solver
-from epibayes.inference.density.model import draw_priors
-from epibayes.inference.results import assemble
-from epibayes.inference.samplers.settings import Problem, Samples, Settings
-from epibayes.inference.steps import Values
-from epibayes.simulation.draws import Draws
-from epibayes.simulation.stiffness import STIFF_REMEDY
+from epibayes.inference import pipeline
+from epibayes.inference.plans import discrete_time, smooth, stochastic, units
+from epibayes.inference.plans.problem import Plan, Problem
+from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.specification.declaration import Declaration
 
-PRIOR_DRAWS = 500
-_REFINEMENTS = 4
-_AT_LIMIT = f"No more than {solver.MOST:,} steps can go into one solve."
-_LIBRARIES = ("epibayes", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
+PLANS: dict[str, Plan] = {
+    "ode": smooth.sample,
+    "units": units.sample,
+    "map": discrete_time.sample,
+    "chain": stochastic.sample,
+}
 
 
-class _Restart(Exception):
-    def __init__(self, steps: float, reason: str) -> None:
-        self.steps, self.reason = steps, reason
+def sample(problem: Problem) -> Samples:
+    """Draws from the posterior, by the plan for the study's process."""
+    return PLANS[problem.study.process.kind](problem)
 
 
 def fit(
     study: Declaration, settings: Settings, refine: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The ArviZ groups, and the record of how they were made."""
-    if not any(len(series.rows) for series in study.series.values()):
-        raise EpibayesError(
-            "There is nothing to fit: no observation has data. Give the data (--data FILE), and "
-            "check that their dates lie after the start and not after fit_until."
-        )
-    if not study.definitions.priors:
-        raise EpibayesError(
-            "There is nothing to estimate: every parameter is fixed. Give one a prior, such as "
-            '"LogNormal(mu=0, sigma=1)".'
-        )
-    if study.solver == "sunode":
-        cvodes.require()
-    prior = draw_priors(study, PRIOR_DRAWS, settings.rng("prior"))
-    guard = _Guard(study, prior, solver.first_guess(study, prior), refine)
-    if prior is not None:
-        draws = Draws.of(study, prior, guard.steps)
-        if refine and study.steps is not None and solver.matter(study):
-            solved = draws.thinned(80).run(index=study.fitted_index).ok.any()
-            if not solved:
-                settings.say(guard.restart(_Restart(solver.suited(draws), "every solve failed")))
-        trial = draws.thinned(2)  # a mistake in any expression shows now, not after sampling
-        trial.evaluate({name: name for name in study.reported})
-        trial.predict(0, index=study.fitted_index)
-    failures = failed_solves()
-    with threadpoolctl.threadpool_limits(1):
-        samples = _sample(guard, settings)
-    steps = guard.steps
-    record: dict[str, Any] = samples.record | {
-        "seed": int(settings.seed),
-        "steps": steps,
-        "solver": study.solver,
-        "failed_solves": failed_solves() - failures,
-        "versions": {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        | {"python": platform.python_version()},
-    }
-    if study.solver == "sunode":
-        record["versions"]["sunode"] = cvodes.require().__version__
-    settings.say("Simulating from the draws")
-    return assemble(study, samples, prior, steps, settings), record
-
-
-class _Guard:
-    """Judges the steps as draws come in, and restarts the sampler with better ones."""
-
-    def __init__(
-        self, study: Declaration, prior: Values | None, steps: float, refine: bool
-    ) -> None:
-        self.study, self.prior, self.steps, self.refine = study, prior, steps, refine
-        self.notes: list[str] = []
-
-    def early(self, values: Values) -> None:
-        """Before sampling, with values from around the mode."""
-        study, draws = self.study, Draws.of(self.study, values, self.steps)
-        check = self.judge(draws)
-        if not check.within() and self.refine and len(self.notes) < _REFINEMENTS:
-            raise EpibayesError(self.problem(check, draws))
-        free = self.refine and study.steps is None and not self.notes
-        if free and solver.cost(study, self.steps) > solver.CHEAP / 2:
-            few = draws.with_steps(solver.coarsest(study))
-            if (enough := solver.sufficient(few, self.prior, self.steps / 4)) is not None:
-                raise _Restart(enough, "the solver did more than the posterior needs")
-
-    def judge(self, draws: Draws) -> solver.Check:
-        """The check, unless it fails and finer steps can still be tried."""
-        check = solver.Check.of(draws, self.prior)
-        if not check.within() and self.refine and len(self.notes) < _REFINEMENTS:
-            finer = solver.sufficient(draws.with_steps(2 * self.steps), self.prior)
-            if finer is not None:
-                raise _Restart(finer, str(check))
-        return check
-
-    def diverged(self, draws: Draws) -> None:
-        """A tail too thin for the check to see can still end in failed solves, and so diverge."""
-        room = solver.cost(self.study, 4 * self.steps) <= solver.MOST and self.study.solver == "rk4"
-        if self.refine and len(self.notes) < _REFINEMENTS and room and solver.near_failure(draws):
-            raise _Restart(4 * self.steps, "draws diverged close to where solves fail")
-
-    def problem(self, check: solver.Check, draws: Draws) -> str:
-        """A failed check, with its remedy."""
-        finer = solver.sufficient(draws.with_steps(2 * self.steps), self.prior)
-        remedy = f"Fit with steps={finer:g}." if finer else f"{_AT_LIMIT} {STIFF_REMEDY}"
-        return (
-            f"The solver is too coarse: at {self.steps:g} steps per unit of time, {check}. {remedy}"
-        )
-
-    def restart(self, change: _Restart) -> str:
-        """Take other steps, and say why."""
-        self.notes.append(
-            f"At {self.steps:g} steps per unit of time, {change.reason}, so the steps were "
-            f"{'raised' if change.steps > self.steps else 'lowered'} to {change.steps:g}."
-        )
-        self.steps = change.steps
-        return self.notes[-1]
-
-
-def _sample(guard: _Guard, settings: Settings) -> Samples:
-    study, prior = guard.study, guard.prior
-    if not solver.matter(study):
-        return study.process.sample(Problem(study, guard.steps, settings, prior, lambda _: None))
-    while True:
-        if (cost := solver.cost(study, guard.steps)) > 5 * solver.CHEAP:
-            settings.say(
-                f"This system is fast, so each solve takes {cost:,.0f} steps and the fit is slow. "
-                'Firmer priors on the fast rates, or solver="sunode", may help.'
-            )
-        try:
-            samples = study.process.sample(
-                Problem(study, guard.steps, settings, prior, guard.early)
-            )
-            draws = Draws.of(study, samples.values, guard.steps)
-            check = guard.judge(draws)
-            statistics = samples.groups.get("sample_stats", {})
-            if "diverging" in statistics and statistics["diverging"].any():
-                guard.diverged(draws)
-            break
-        except _Restart as change:
-            settings.say(guard.restart(change))
-    samples.record |= {"step_change": check.change, "step_loss": check.loss}
-    samples.record["notes"] = [*guard.notes, *samples.record.get("notes", ())]
-    if not check.within():
-        samples.record.setdefault("problems", []).append(guard.problem(check, draws))
-    return samples
+    """The ArviZ groups of a whole fit, and the record of how they were made."""
+    return pipeline.run(sample, study, settings, refine)

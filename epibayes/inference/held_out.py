@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from epibayes.inference.samplers.settings import Problem, Samples
+from epibayes.inference.plans.problem import Problem
+from epibayes.inference.samplers.settings import Samples
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain
+from epibayes.simulation.processes.table import process_of
 
 
 def add_forecasts(problem: Problem, samples: Samples) -> Samples:
@@ -18,7 +20,7 @@ def add_forecasts(problem: Problem, samples: Samples) -> Samples:
     total = sum(np.isfinite(values).sum() for values in seen.values())
     if not total:
         return samples
-    values = samples.values | study.process.inferred(study, samples.groups)
+    values = samples.values | process_of(study).inferred(study, samples.groups)
     draws = Draws.of(study, values, problem.steps, problem.settings.seed)
     drawn = draws.predict(problem.settings.rng("held out"), index=index)
     inside, later = 0, {index.name: index[fitted:]}

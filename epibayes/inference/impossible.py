@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from epibayes.dynamics.clock import plain
-from epibayes.inference.samplers.settings import Problem
+from epibayes.inference.plans.problem import Problem
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.stiffness import too_fast
 
@@ -35,13 +36,14 @@ def why_impossible(problem: Problem) -> str:
             f"{plain(run.index[row])}, coming from {state(row - 1)}. Check the initial state and "
             "the rates, or use more steps."
         )
-    for name, density in study.process.log_likelihood(run).items():
+    for name, density in run.process.log_likelihood(run).items():
         series = study.series[name]
         for row in series.rows[~np.isfinite(density[:, 0])][:1]:
+            mean = observing.expected(series, run)[row, 0]
             return (
                 f"{opening} At the priors' medians, {name} = {series.target.iloc[row]:g} on "
                 f"{plain(run.index[row])} is impossible: its mean is "
-                f"{series.expected(run)[row, 0]:.4g}, with {state(row)}. Check the mean and the "
+                f"{mean:.4g}, with {state(row)}. Check the mean and the "
                 "dispersion of that observation."
             )
     return f"{opening} Look for a square root, a logarithm or a division at zero in the model."

@@ -31,7 +31,7 @@ def coarsest(study: Declaration) -> float:
     if given is not None:
         return given
     gaps = np.diff([0, *study.clock.times(study.timeline.index)])
-    bins = (series.surveillance.bin_width(study) for series in study.series.values())
+    bins = (series.surveillance.bin_width for series in study.series.values())
     widths = [np.median(gaps[gaps > 0]) / 2 if gaps.any() else 1.0, *filter(None, bins)]
     return 2.0 ** math.ceil(-math.log2(min(widths)))
 
@@ -186,9 +186,3 @@ def sufficient(draws: Draws, prior: Values | None, most: float = math.inf) -> fl
         passing = draws.steps if check.within() else None
         draws = draws.with_steps(2 * draws.steps)
     return passing
-
-
-def refined(steps: float, change: float) -> float:
-    """Steps that should bring `change` within bounds: the error falls with their fourth power."""
-    halvings = math.ceil(math.log(4 * change / TOLERATED, 16)) if math.isfinite(change) else 2
-    return steps * 2 ** min(halvings, 3)

@@ -9,7 +9,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -18,9 +18,7 @@ from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.report import plot_estimates, plot_system, plot_time, tables
 from epibayes.specification.declaration import Declaration
 from epibayes.workflow import description, storage
-
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
+from epibayes.workflow.fit import Fit
 
 _DRAWS = 1000  # behind the bands of the figures
 _MAX_DIAGRAM = 30  # compartments

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 
 from epibayes.analysis.checks import uniformity
+from epibayes.analysis.checks.calibration import Calibration
 from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
-
-if TYPE_CHECKING:
-    from epibayes.analysis.checks.calibration import Calibration
 
 _LINE, _FAULT, _BAND = style.COLOURS[0], style.COLOURS[1], "0.88"
 _PANELS, _LINES, _BINS = 24, 8, 10

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epibayes.analysis.decisions.beds import Shortage
+from epibayes.analysis.decisions.control import Policy
 from epibayes.errors import EpibayesError
 from epibayes.report import plot_surface, style
 from epibayes.report.style import COLOURS, GREY, INK
-
-if TYPE_CHECKING:
-    from epibayes.analysis.decisions.beds import Shortage
-    from epibayes.analysis.decisions.control import Policy
 
 _INTERVAL = ("q2.5", "median", "q97.5")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from epibayes.analysis.summary import scalars
 from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
 from epibayes.report.style import COLOURS, GREY, INK
-
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
+from epibayes.workflow.fit import Fit
 
 MAX_PANELS = 24
 _WIDEST = 50  # the largest ratio to a published value that is drawn to scale

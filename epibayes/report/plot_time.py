@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,7 @@ from epibayes.report import style
 from epibayes.report.style import COLOURS, GREY, INK
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
-
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
+from epibayes.workflow.fit import Fit
 
 
 def _breaks(ax: Any, study: Any) -> None:

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.schedules import SolverPoints
-from epibayes.simulation.processes.ode import Process
-
-if TYPE_CHECKING:
-    from epibayes.simulation.runs import Run
+from epibayes.simulation.runs import Run
 
 
 def branched(run: Run) -> np.ndarray | None:
@@ -21,7 +16,7 @@ def branched(run: Run) -> np.ndarray | None:
     It takes the same steps as a whole solve would.
     """
     trunk = run.before
-    if run.backend is not NUMPY or type(run.study.process) is not Process:
+    if run.backend is not NUMPY:
         return None
     if trunk is None or "path" not in vars(trunk) or run.scenario is None:
         return None

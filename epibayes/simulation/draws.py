@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,15 @@ from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.dynamics.paths import relative_error
 from epibayes.errors import EpibayesError
-from epibayes.simulation.processes import units
+from epibayes.simulation import observing
+from epibayes.simulation.observing import Given
+from epibayes.simulation.processes.table import process_of
 from epibayes.simulation.runs import Run
 from epibayes.simulation.stiffness import why_unsolved
-from epibayes.specification import walks
+from epibayes.specification import units, walks
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.scenarios import Scenario
 from epibayes.specification.values import Values
-
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
-    from epibayes.specification.observations import Given
-    from epibayes.specification.scenarios import Scenario
 
 _CELLS = 4_000_000  # numbers held at once, roughly
 
@@ -60,7 +59,7 @@ class Draws:
         """The draws of a fit, chain after chain, from its groups and its record."""
         arrays = {name: groups["posterior"][name].to_numpy() for name in study.definitions.priors}
         values = {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
-        values |= study.process.inferred(study, groups)
+        values |= process_of(study).inferred(study, groups)
         return cls.of(study, values, record["steps"], record["seed"])
 
     def __len__(self) -> int:
@@ -92,7 +91,9 @@ class Draws:
             given[walks.SEED] = (self.seeds % 2**53).astype(float)[None]
         values = Values(self.study.definitions, given, self.study.clock)
         index = self.rows(scenario) if index is None else index
-        return Run(self.study, values, index, self.steps, self.seeds).under(scenario)
+        return Run(self.study, process_of(self.study), values, index, self.steps, self.seeds).under(
+            scenario
+        )
 
     def runs(
         self, scenario: Scenario | None = None, index: pd.Index | None = None
@@ -135,9 +136,8 @@ class Draws:
 
     def log_likelihood(self, **options: Any) -> dict[str, np.ndarray]:
         """By series: (draw, fitted row)."""
-        process = self.study.process
         return self.collect(
-            lambda run: process.log_likelihood(run, **options), index=self.study.fitted_index
+            lambda run: run.process.log_likelihood(run, **options), index=self.study.fitted_index
         )
 
     def predict(
@@ -174,6 +174,8 @@ class Draws:
 
 def predict(run: Run, rng: np.random.Generator, given: Given = "none") -> dict[str, np.ndarray]:
     """New data by series: (row, draw)."""
-    drawn = run.study.process.predict(run, rng)
+    drawn = run.process.predict(run, rng)
     carrying = {k: s for k, s in run.study.series.items() if s.phi and given != "none"}
-    return drawn | {name: series.predict(run, rng, given) for name, series in carrying.items()}
+    return drawn | {
+        name: observing.predict(series, run, rng, given) for name, series in carrying.items()
+    }

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.expressions.parsing import NAME, Expression
-from epibayes.simulation.processes import units
+from epibayes.specification import units
+from epibayes.specification.declaration import Declaration
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from epibayes.specification.declaration import Declaration
 
 
 def series_dims(study: Declaration) -> dict[str, tuple[str, pd.Index]]:

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.errors import EpibayesError, nearest
+from epibayes.simulation.runs import Run
 from epibayes.specification.scenarios import Scenario
-
-if TYPE_CHECKING:
-    from epibayes.simulation.runs import Run
 
 
 def _row(run: Run, when: Expression | str) -> int:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,39 @@ import pandas as pd
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
-from epibayes.errors import EpibayesError, nearest
-from epibayes.simulation import branches, queries, switches
-from epibayes.simulation.processes import units
-from epibayes.specification.validation import REPRODUCTION_NUMBERS, names_of
+from epibayes.errors import EpibayesError
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.scenarios import Scenario
+from epibayes.specification.switches import Switch
 from epibayes.specification.values import Values
 
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
-    from epibayes.specification.scenarios import Scenario
+
+class Process(Protocol):
+    """What moves the compartments. It gives paths, likelihoods and new data, and never samples."""
+
+    def path(self, run: Run) -> Any:
+        """See `Run.path`."""
+
+    def look_up(self, run: Run, name: str) -> Any:
+        """The value of a name in an expression."""
+
+    def functions(self, run: Run) -> dict[str, Callable[..., Any]]:
+        """The functions of a whole run that an expression may call."""
+
+    def add_likelihood(self, run: Run, dims: Mapping[str, str]) -> None:
+        """Add the observed variables to the current PyMC model; `dims` names each one's axis."""
+
+    def log_likelihood(self, run: Run, **options: Any) -> dict[str, np.ndarray]:
+        """Terms that add up to the log-likelihood, by series: (fitted row, draw)."""
+
+    def predict(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """New data, by series: (row, draw)."""
+
+    def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """What a fit's groups add to the values of its draws, for `predict` to use."""
+
+    def on_average(self, run: Run) -> Run:
+        """The run along its expected flows, which is the run itself unless its path is random."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +57,7 @@ class Run:
     """
 
     study: Declaration
+    process: Process
     values: Values
     index: pd.Index
     steps: float
@@ -51,14 +76,12 @@ class Run:
             return self
         both = self.scenario + scenario if self.scenario else scenario
         values, before = self.values.under(scenario), self.before or self
-        return switches.resolved(
-            dataclasses.replace(self, values=values, scenario=both, before=before)
-        )
+        return resolved(dataclasses.replace(self, values=values, scenario=both, before=before))
 
     def with_values(self, values: Values) -> Run:
         """The same rows and seeds with other values."""
         run = dataclasses.replace(self, values=values, before=self.before or self)
-        return switches.resolved(run) if self.scenario else run
+        return resolved(run) if self.scenario else run
 
     def overriding(self, given: Mapping[str, Any]) -> Run:
         """The same draws with some parameters set to arrays."""
@@ -117,8 +140,7 @@ class Run:
     @functools.cached_property
     def path(self) -> Any:
         """Compartments then flows: (column, row, draw) in NumPy, and (row, column) in PyTensor."""
-        path = branches.branched(self)
-        return self.study.process.path(self) if path is None else path
+        return self.process.path(self)
 
     @property
     def ok(self) -> Any:
@@ -131,35 +153,14 @@ class Run:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._known:
-            self._known[name] = self._look_up(name)
+            self._known[name] = self.process.look_up(self, name)
         return self._known[name]
-
-    def _look_up(self, name: str) -> Any:
-        if (by_unit := units.look_up(self, name)) is not None:
-            return by_unit
-        study, system = self.study, self.study.system
-        if name in system.compartments or name in system.flows:
-            column = [*system.compartments, *system.flows].index(name)
-            return self.path[column] if self.backend is NUMPY else self.path[:, column]
-        if name == "t" or name in self.values.parameters:
-            return self.values(name, self.points)
-        for named in (system.where, study.derived, study.measures):
-            if name in named:
-                return self.evaluate(named[name])
-        if name in study.series:
-            return study.series[name].expected(self)
-        if name in REPRODUCTION_NUMBERS:
-            return self._reproduction_number(name)
-        visible = (key for key in names_of(study) if not key.startswith("_"))
-        raise EpibayesError(f"The study has no '{name}'. {nearest(name, visible)}")
 
     def evaluate(self, expression: Expression | str) -> Any:
         """The value of an expression."""
         expression = parse(expression) if isinstance(expression, str) else expression
         forms = {"baseline": (self.before or self).evaluate, "date": self.values.date}
-        forms |= units.forms(self)
-        if self.backend is NUMPY:
-            forms |= {name: functools.partial(form, self) for name, form in queries.FORMS.items()}
+        forms |= self.process.functions(self)
         with np.errstate(all="ignore"):
             return expression.evaluate(self.__getitem__, self.backend.functions, forms)
 
@@ -172,25 +173,44 @@ class Run:
             return np.broadcast_to(value, (len(self.index), len(self.seeds)))
         return value if value.ndim else self.backend.xp.full((len(self.index),), value)
 
-    def _reproduction_number(self, name: str) -> Any:
-        study, matrix = self.study, self.study.system.next_generation
-        by_row = name in ("R_control", "R_effective") or (name == "Rc" and not study.stage_times)
-        times = study.stage_times.values() if name == "Rc" else [0.0]
-        points = self.points if by_row else Points.after(study.clock, times)
-        values = {key: self.values(key, points) for key in study.system.parameters}
-        if name == "R_effective":
-            values |= {key: self[key] for key in study.system.compartments}
-            values |= dict.fromkeys(study.system.infected, self.backend.constant(0))
-        elif study.disease_free:
-            lookup = lambda key: self.initial[key] if key in self.initial else self.values(key)  # noqa: E731
-            given = study.disease_free.items()
-            values |= {key: self.values.evaluate(value, lookup=lookup) for key, value in given}
-        else:
-            values |= matrix.fully_susceptible(self.initial)
-        radius = matrix.radius(values, self.backend)
-        radius = radius * self.backend.series(np.ones(len(points.time)))
-        if by_row:
-            return radius
-        if self.backend is NUMPY:
-            return radius[:, None] if name == "Rc" else radius
-        return radius if name == "Rc" else radius[0]
+
+def resolved(run: Run) -> Run:
+    """The run with each switch in step with the path that it causes.
+
+    A path is right up to the first row where a switch should have flipped and did not. So each
+    solve flips it there and holds it, and the solves number one more than the flips.
+    """
+    switches = {k: v for k, v in run.values.parameters.items() if isinstance(v, Switch)}
+    if not switches:
+        return run
+    times = run.points.time
+    states = np.zeros((len(switches), len(times) + 1, len(run.seeds)), dtype=bool)
+    rows, right = np.arange(len(times) + 1)[:, None], np.zeros(len(run.seeds))
+    while True:
+        held = {
+            name: dataclasses.replace(switch, rows=times, states=own)
+            for (name, switch), own in zip(switches.items(), states, strict=True)
+        }
+        run = dataclasses.replace(run, values=run.values.redefined(held))
+        wanted = np.stack([_called_for(switch, run) for switch in switches.values()])
+        wrong = (wanted != states).any(axis=0)
+        if not wrong.any():
+            return run
+        first = np.where(wrong.any(axis=0), wrong.argmax(axis=0), len(times))
+        if (wrong.any(axis=0) & (first <= right)).any():
+            raise EpibayesError(
+                "A condition of this scenario looks ahead, as max() and sum() do, so the switch "
+                "undoes its own cause. Use each row's values, or cumsum()."
+            )
+        right = first
+        states = np.where(rows < first, states, np.take_along_axis(wanted, first[None, None], 1))
+
+
+def _called_for(switch: Switch, run: Run) -> np.ndarray:
+    """The states that the run's path calls for."""
+    on = run.series(switch.on) > 0
+    off = ~on if switch.off is None else run.series(switch.off) > 0
+    states = np.zeros((len(on) + 1, on.shape[1]), dtype=bool)
+    for row in range(len(on)):
+        states[row + 1] = on[row] | (states[row] & ~off[row])
+    return states

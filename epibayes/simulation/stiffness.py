@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.solvers.codegen import Equations
-
-if TYPE_CHECKING:
-    from epibayes.simulation.runs import Run
+from epibayes.simulation.runs import Run
 
 STIFF_REMEDY = (
     'Use solver="sunode", which is made for stiff systems; or check that all rates use the same '

@@ -23,6 +23,7 @@ from epibayes.specification.priors import Prior
 from epibayes.specification.published import Published
 from epibayes.specification.records import from_record
 from epibayes.specification.scenarios import Scenario
+from epibayes.tables import read_table
 
 # The parameters that the simulator does not have, with their upper bounds.
 OWN = {"reporting": 1.0, "capacity": math.inf}
@@ -245,8 +246,6 @@ class AgentDeclaration:
 
 def _table(data: Any, series: str) -> pd.DataFrame:
     """One column of counts: the one named like the series, or else the only one."""
-    from epibayes.tables import read_table
-
     if data is None:
         raise EpibayesError("There is nothing to fit. Give a series of counts as data.")
     if isinstance(data, pd.Series) and data.name is None:

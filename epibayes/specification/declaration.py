@@ -13,21 +13,27 @@ import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.clock import Clock, index_of, moment, plain
-from epibayes.dynamics.expressions.parsing import NAME, Expression, check_name, parse
+from epibayes.dynamics.expressions.parsing import (
+    NAME,
+    Expression,
+    check_name,
+    dependency_order,
+    parse,
+)
 from epibayes.dynamics.next_generation import hosts, infection_flows
-from epibayes.dynamics.system import System, dependency_order
+from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
-from epibayes.simulation.processes import ode as processes
-from epibayes.simulation.processes.sunode import solved_by
 from epibayes.specification import strata, walks
-from epibayes.specification.observations import Observation, Series
+from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, define, names_in, to_plain
 from epibayes.specification.priors import Prior
+from epibayes.specification.processes import read_process
 from epibayes.specification.published import Published
 from epibayes.specification.records import about, from_record, to_record
 from epibayes.specification.scenarios import Scenario
+from epibayes.specification.series import Series
 from epibayes.specification.timeline import Timeline
-from epibayes.specification.validation import validate
+from epibayes.tables import read_table
 
 MAX_STAGES = 12
 DEFAULT_SPAN = 100  # days, or units of time, of a study with neither data nor an end
@@ -42,7 +48,7 @@ class _Tidy:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Declaration:
-    """The fields of a `Study`, which documents them."""
+    """The fields of a `Study`, which documents them. `validation` checks that they fit together."""
 
     system: System
     _: dataclasses.KW_ONLY
@@ -97,9 +103,9 @@ class Declaration:
         }
         tidy["data"] = _table(self.data, tidy["observe"])
         with about("process"):
-            process = processes.process_from(self.process)
+            tidy["process"] = read_process(self.process)
         with about("solver"):
-            tidy["process"] = solved_by(process, self.solver)
+            tidy["process"].check_solver(self.solver)
         for key in ("start", "end", "fit_until"):
             with about(key):
                 tidy[key] = None if getattr(self, key) is None else plain(getattr(self, key))
@@ -110,7 +116,6 @@ class Declaration:
             tidy[key] = each(key, _quantity)
         for key, value in tidy.items():
             object.__setattr__(self, key, value)
-        validate(self)
 
     @functools.cached_property
     def timeline(self) -> Timeline:
@@ -153,7 +158,9 @@ class Declaration:
             if self.clock.time(index[0]) == 0 and self.counts_flow(parse(observation.mean)):
                 column = column.mask(np.arange(len(index)) == 0)
             with about("observe", name):
-                result[name] = Series(name, observation, column, len(self.fitted_index))
+                result[name] = Series(
+                    name, observation, column, len(self.fitted_index), self.clock, self.counts_flow
+                )
         return result
 
     def counts_flow(self, expression: Expression) -> bool:
@@ -176,7 +183,7 @@ class Declaration:
                 f"'{name}' is declared, and is also the name given to the prior {implied[name]}. "
                 "Rename the parameter, or use its name in place of that prior."
             )
-        return Parameters(walks.expand(self, written | implied))
+        return Parameters(walks.expand(written | implied, self.clock, self.fitted_index[-1]))
 
     @functools.cached_property
     def initial_state(self) -> dict[str, Any]:
@@ -340,8 +347,6 @@ def _table(data: Any, observe: Mapping[str, Observation]) -> pd.DataFrame | None
         return None
     if isinstance(data, _Tidy):
         return data.frame
-    from epibayes.tables import read_table
-
     if isinstance(data, pd.Series) and len(observe) == 1:
         data = data.rename(columns_of(observe)["columns"][0])
     return read_table(data, **columns_of(observe))

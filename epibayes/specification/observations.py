@@ -4,32 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from epibayes.dynamics.clock import plain
-from epibayes.dynamics.expressions.backends import NUMPY
-from epibayes.dynamics.expressions.parsing import Expression, parse
+from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
-from epibayes.specification.likelihoods import families as likelihoods
-from epibayes.specification.likelihoods.autoregression import Autoregression
+from epibayes.specification.likelihoods import table
+from epibayes.specification.likelihoods.families import Family
 from epibayes.specification.parameters import define, to_plain
-from epibayes.specification.priors import Prior
 from epibayes.specification.records import to_record
-from epibayes.specification.surveillance import SINCE_LAST, WEEKDAYS, Surveillance
 
-if TYPE_CHECKING:
-    from epibayes.simulation.runs import Run
-    from epibayes.specification.declaration import Declaration
-
+SINCE_LAST = "since-last"
 _NOISE = ("alpha", "sigma")
-_PHI_PRIOR = "Uniform(lower=0, upper=1)"
-# The fitted values whose errors a prediction carries on: none, the last, or each to the next.
-Given = Literal["none", "last", "each"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +80,7 @@ class Observation:
     as_of: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "likelihood", likelihoods.canonical(self.likelihood))
+        object.__setattr__(self, "likelihood", table.canonical(self.likelihood))
         object.__setattr__(self, "mean", parse(str(self.mean)).text)
         for key in _NOISE:
             if getattr(self, key) is not None and key != self.family.noise:
@@ -144,7 +133,7 @@ class Observation:
     @property
     def autoregressive(self) -> bool:
         """Whether its errors persist."""
-        return self.likelihood.endswith(likelihoods.AUTOREGRESSIVE)
+        return self.likelihood.endswith(table.AUTOREGRESSIVE)
 
     @property
     def reshapes(self) -> bool:
@@ -158,14 +147,14 @@ class Observation:
         return not (surveyed or self.cumulative or self.autoregressive)
 
     @property
-    def family(self) -> likelihoods.Family:
+    def family(self) -> Family:
         """Its error distribution."""
-        return likelihoods.family(self.likelihood)
+        return table.family(self.likelihood)
 
     def with_likelihood(self, name: str, cumulative: bool | None = None) -> Observation:
         """The same mean under another likelihood."""
         totals = self.cumulative if cumulative is None else cumulative
-        if likelihoods.canonical(name) == self.likelihood and totals == self.cumulative:
+        if table.canonical(name) == self.likelihood and totals == self.cumulative:
             return self
         errors: dict[str, Any] = dict.fromkeys((*_NOISE, "phi"))
         return dataclasses.replace(self, likelihood=name, cumulative=totals, **errors)
@@ -177,180 +166,3 @@ class Observation:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-class Series:
-    """An observation with its data: which rows count, and their density and predictions.
-
-    `column` has a value, or NaN, for each row of the study. The first `fitted` rows are fitted.
-    """
-
-    def __init__(self, name: str, observation: Observation, column: pd.Series, fitted: int) -> None:
-        self.name, self.family, self.column = name, observation.family, column
-        self._check(column.dropna())
-        seen = np.flatnonzero(column.notna().to_numpy()[:fitted])
-        totals = column.cumsum() if observation.cumulative else column
-        self.rows = seen[(seen - seen[:1].sum()) % observation.every == 0]
-        self.values = totals.to_numpy()[self.rows]
-        self.target = totals  # what predictions are compared with, held-out rows included
-        key = self.family.noise
-        defaults: dict[str, Any] = {}
-        if key and getattr(observation, key) is None:
-            defaults[key] = self.family.default_noise(self.values)
-        if observation.autoregressive and observation.phi is None:
-            defaults["phi"] = _PHI_PRIOR
-        self.observation = observation = dataclasses.replace(observation, **defaults)
-        self.parameters: dict[str, Any] = {}
-        self.mean = parse(observation.mean)
-        if observation.reporting is not None:
-            share = self._named("reporting", observation.reporting)
-            self.mean = parse("a * b").substitute({"a": share.text, "b": self.mean.text})
-        self.surveillance = Surveillance(observation, self.mean, column, self._named)
-        self.noise = self._named(key, getattr(observation, key)) if key else None
-        self.phi = self._named("phi", observation.phi) if observation.autoregressive else None
-
-    def _named(self, role: str, value: Any) -> Expression:
-        """An expression for a setting. A prior or a schedule becomes a parameter of the study."""
-        definition = define(f"{role} of {self.name}", value)
-        if isinstance(definition, Expression):
-            return definition
-        name = re.sub(r"\W", "_", f"{role}_{self.name}")
-        name = name if isinstance(definition, Prior) else f"_{name}"
-        self.parameters[name] = definition
-        return parse(name)
-
-    @property
-    def error_expressions(self) -> list[Expression]:
-        """Those that only its likelihood uses."""
-        return [expression for expression in (self.noise, self.phi) if expression]
-
-    @property
-    def expressions(self) -> list[Expression]:
-        """All that it evaluates."""
-        return [self.mean, *self.surveillance.expressions, *self.error_expressions]
-
-    @property
-    def dimensions(self) -> dict[str, list[str]]:
-        """Labels for the axes of its own priors."""
-        return {"weekday": list(WEEKDAYS)} if self.surveillance.weekday else {}
-
-    def describe(self) -> str:
-        """What lies between the mean and the data, as a phrase. It is empty if nothing does."""
-        given = self.observation
-        span = "all since the last" if given.interval == SINCE_LAST else given.interval
-        phrases = {
-            f"delayed by {given.delay}": given.delay is not None,
-            "with weekday effects": given.weekday is not False,
-            f"over intervals of {span}": given.interval is not None,
-            f"truncated by a lag of {given.truncation}": given.truncation is not None,
-            f"errors persisting by {self.phi}": given.autoregressive,
-        }
-        return ", ".join(phrase for phrase, applies in phrases.items() if applies)
-
-    def validate(self, study: Declaration) -> None:
-        """Refuse settings that do not fit the study."""
-        try:
-            if study.process.kind == "chain" and self.describe():
-                raise EpibayesError(
-                    f"a chain's counts are compared row by row, and these are {self.describe()}. "
-                    'Model that with compartments, or use the process "map" or "ode".'
-                )
-            self.surveillance.validate(study)
-        except EpibayesError as error:
-            raise EpibayesError(f"In the observation '{self.name}': {error}") from None
-
-    def _check(self, known: pd.Series) -> None:
-        wrong, need = self.family.unusable(known.to_numpy())
-        if wrong.any():
-            row = wrong.argmax()
-            raise EpibayesError(
-                f"'{self.name}' is {known.iloc[row]:g} at {plain(known.index[row])}, but the "
-                f"{self.family.name} likelihood needs {need}. Correct the value, leave it empty, "
-                "or use the normal likelihood."
-            )
-
-    def expected(self, run: Run, complete: bool = True) -> Any:
-        """The mean in every row of the run; unless `complete`, as far as truncated data have it."""
-        xp, rows = run.backend.xp, len(run.index)
-        mean = self.surveillance.expected(run, complete)
-        if self.observation.cumulative:
-            counted = self.surveillance.due(run.study, run.index)
-            if self.column.notna().any():
-                counted[: len(self.column)] = self.column.notna().to_numpy()[:rows]
-            mean = xp.cumsum(mean * run.backend.series(counted), 0)
-        return xp.maximum(mean, 0) + likelihoods.FLOOR if self.family.positive else mean
-
-    def _chosen(self, run: Run, value: Any) -> Any:
-        constant = len(value) == 1 if run.backend is NUMPY else value.ndim == 0
-        return value if constant or len(self.rows) == len(run.index) else value[self.rows]
-
-    def conditional(self, run: Run, values: Any = None) -> tuple[Any, Any]:
-        """The mean and the noise of each fitted value, given the values before it."""
-        mean = self._chosen(run, self.expected(run, complete=False))
-        noise = self.noise and self._chosen(run, run.evaluate(self.noise))
-        if self.phi is None or not len(self.rows):
-            return mean, noise
-        times = run.study.clock.times(run.index)[self.rows]
-        values = self.values[:, None] if values is None else values
-        phi = self._chosen(run, self._phi(run))
-        return self._errors(run).conditional(times, values, mean, noise, phi)
-
-    def _phi(self, run: Run) -> Any:
-        phi = run.evaluate(self.phi or "0")
-        return run.backend.xp.where((phi >= 0) & (phi < 1), phi, np.nan)
-
-    def used(self, study: Declaration, index: pd.Index) -> np.ndarray:
-        """Which rows a likelihood takes, or would take if the data went on."""
-        rows, fitted = np.arange(len(index)), self.rows[-1] if len(self.rows) else -1
-        regular = (rows - self.rows[:1].sum()) % self.observation.every == 0
-        later = regular & self.surveillance.due(study, index) & (rows > fitted)
-        return later | np.isin(rows, self.rows)
-
-    def _errors(self, run: Run) -> Autoregression:
-        times = run.study.clock.times(self.column.index)
-        rows = np.flatnonzero(self.column.notna())
-        rows = rows[(rows - rows[:1].sum()) % self.observation.every == 0]
-        gaps = np.diff(times[rows if len(rows) > 1 else self.used(run.study, self.column.index)])
-        return Autoregression(self.family, np.median(gaps) if len(gaps) else 1.0, run.backend)
-
-    def add_to_model(self, run: Run, dim: str) -> None:
-        """Add the observed variable to the current PyMC model, with its data as `pm.Data`."""
-        import pymc as pm
-
-        values = self.values.astype("int64") if self.family.counts else self.values
-        data = pm.Data(self.data_name, values, dims=dim)
-        mean, noise = self.conditional(run, data)
-        mean = pm.math.switch(self.surveillance.source(run).ok, mean, -np.inf)
-        self.family.distribution(self.name, mean, noise, observed=data, dims=dim)
-
-    @property
-    def data_name(self) -> str:
-        """The name of its `pm.Data`."""
-        return f"{self.name}_data"
-
-    def log_likelihood(self, run: Run) -> np.ndarray:
-        """The log-density of each fitted value, given those before it: (row, draw)."""
-        with np.errstate(all="ignore"):
-            density = self.family.log_density(self.values[:, None], *self.conditional(run))
-        return np.where(np.isnan(density), -np.inf, density)
-
-    def predict(self, run: Run, rng: np.random.Generator, given: Given = "none") -> np.ndarray:
-        """New data for every row: (row, draw). NaN where the solve failed or no value is due."""
-        mean = self.expected(run, complete=False)
-        noise = run.evaluate(self.noise) if self.noise else None
-        if self.phi is None:
-            drawn = self.family.sample(mean, noise, rng)
-        else:
-            times, used = run.study.clock.times(run.index), self.used(run.study, run.index)
-            with np.errstate(all="ignore"):
-                known = {} if given == "none" else self._fitted_errors(run, given == "last")
-                drawn = self._errors(run).simulate(
-                    times, used, known, mean, noise, self._phi(run), rng
-                )
-        return np.where(self.surveillance.due(run.study, run.index)[:, None], drawn, np.nan)
-
-    def _fitted_errors(self, run: Run, only_last: bool) -> dict[int, np.ndarray]:
-        """By row. They are measured from the fit, so a scenario inherits them."""
-        mean = self.expected(run.before or run, complete=False)
-        pairs = list(zip(self.rows, self.values, strict=True))[-1 if only_last else 0 :]
-        return {row: self.family.error(y, mean[row], np) for row, y in pairs if row < len(mean)}

@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epibayes.dynamics.expressions.parsing import Expression, check_name, from_tree, parse
+from epibayes.dynamics.expressions.parsing import (
+    Expression,
+    check_name,
+    dependency_order,
+    from_tree,
+    parse,
+)
 from epibayes.dynamics.paths import leaves
 from epibayes.dynamics.schedules import KINDS, Schedule
-from epibayes.dynamics.system import dependency_order
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.priors import Prior, as_text
 from epibayes.specification.records import about

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes import compat  # noqa: F401  (silences a notice that importing PyMC triggers)
 from epibayes.dynamics.expressions.parsing import Expression, from_tree, parse
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.records import about
@@ -157,7 +158,6 @@ def _is_distribution(node: Any) -> bool:
 
 @functools.cache
 def _families() -> dict[str, Any]:
-    importlib.import_module("epibayes.compat")  # it silences a notice that importing PyMC triggers
     module = importlib.import_module("pymc.distributions")
     found = {key: getattr(module, key) for key in module.__all__ if key not in _UNAVAILABLE}
     return {key: family for key, family in found.items() if hasattr(family, "dist")}

@@ -23,12 +23,12 @@ def to_record(instance: Any) -> dict[str, Any]:
     return record
 
 
-def from_record(kind: type[T], record: Any) -> T:
+def from_record(kind: type[T], record: Any, what: str = "") -> T:
     """An instance from its fields by name; an instance passes through."""
     if isinstance(record, kind):
         return record
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    what = kind.__name__.lower()
+    what = what or kind.__name__.lower()
     if not isinstance(record, Mapping):
         raise EpibayesError(f"{record!r} is no {what}. Give a table of {', '.join(fields)}.")
     for key in (key for key in record if key not in fields):

@@ -13,10 +13,10 @@ from epibayes.dynamics.clock import Clock, moment, plain
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.schedules import Schedule, Stages
 from epibayes.errors import EpibayesError, nearest
-from epibayes.simulation.switches import Switch
 from epibayes.specification.parameters import Parameters, define, to_plain
 from epibayes.specification.priors import Prior
 from epibayes.specification.records import from_record, to_record
+from epibayes.specification.switches import Switch
 
 
 @dataclass(frozen=True, eq=False)

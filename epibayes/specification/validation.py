@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from epibayes.dynamics.clock import Clock, index_of, plain
 from epibayes.dynamics.expressions.backends import NUMPY
-from epibayes.dynamics.expressions.parsing import parse
+from epibayes.dynamics.expressions.parsing import dependency_order, parse
 from epibayes.dynamics.schedules import KINDS, Schedule, Stages
-from epibayes.dynamics.system import dependency_order
 from epibayes.errors import EpibayesError, nearest
-from epibayes.simulation import queries
+from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import names_in, parts
 from epibayes.specification.priors import Prior, distribution_like
 from epibayes.specification.records import about
+from epibayes.specification.scenarios import Scenario
+from epibayes.specification.units import check_units
+from epibayes.specification.vocabulary import QUERIES, REPRODUCTION_NUMBERS, names_of
 
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
-    from epibayes.specification.scenarios import Scenario
-
-REPRODUCTION_NUMBERS = ("R0", "Rc", "R_control", "R_effective")
 _SYNTAX = ("number", "list", "index")
 
 
@@ -43,10 +40,9 @@ def validate(study: Declaration) -> None:
             study.scenario(figure.scenario)
     for name, series in study.series.items():
         with about("observe", name):
-            series.validate(study)
-    if hasattr(study.process, "validate"):
-        with about("process"):
-            study.process.validate(study)
+            series.validate(study.process, study.definitions, study.steps)
+    with about("process"):
+        check_units(study)
 
 
 def _settings(study: Declaration) -> None:
@@ -217,7 +213,7 @@ def _expressions(study: Declaration) -> None:
 def _functions(definition: Any, place: str) -> None:
     """Refuse a call that nothing answers to."""
     known = [key for key in NUMPY.functions if key.isidentifier() and key not in _SYNTAX]
-    known += [*queries.FORMS, "baseline", "date", "unit", "each"]
+    known += [*QUERIES, "baseline", "date", "unit", "each"]
     for part in parts(definition):
         if isinstance(part, Prior):
             calls = [call for call in part.expression.calls if not call[0].isupper()]
@@ -232,25 +228,6 @@ def _functions(definition: Any, place: str) -> None:
             elif spelled := distribution_like(call):
                 remedy = f"For a prior, write '{spelled}' as PyMC does."
             raise EpibayesError(f"{place} calls '{call}', which is not a function. {remedy}")
-
-
-def names_of(study: Declaration, series: bool = True) -> list[str]:
-    """Every name that an expression about a run of the study can use.
-
-    Without `series`, those open to an observation: no series, and no default outcome.
-    """
-    system = study.system
-    return [
-        *system.compartments,
-        *system.flows,
-        *system.where,
-        *study.definitions,
-        *study.derived,
-        *(study.measures if series else study.outcomes),
-        *(study.observe if series else ()),
-        *(REPRODUCTION_NUMBERS if system.infected else ()),
-        "t",
-    ]
 
 
 def check_scenario(study: Declaration, scenario: Scenario) -> None:

@@ -7,7 +7,7 @@ import numbers
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -19,9 +19,6 @@ from epibayes.dynamics.schedules import Resolve, Schedule
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.parameters import define
 from epibayes.specification.priors import Prior
-
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
 
 # The hidden parameter through which each draw's seed reaches the steps that no data inform.
 SEED = "_walk_seed"
@@ -169,13 +166,13 @@ def is_walk(definition: Any) -> bool:
     return isinstance(definition, _Walk)
 
 
-def expand(study: Declaration, definitions: Mapping[str, Any]) -> dict[str, Any]:
-    """The definitions with each `RandomWalk` laid over the fitted period, and its priors added."""
+def expand(definitions: Mapping[str, Any], clock: Clock, last: Any) -> dict[str, Any]:
+    """The definitions with each `RandomWalk` laid out up to `last`, and its priors added."""
     result = dict(definitions)
     for name, walk in definitions.items():
         if not isinstance(walk, RandomWalk):
             continue
-        knots = _knots(name, walk, study)
+        knots = _knots(name, walk, clock, last)
         added: dict[str, Any] = {}
         operands = []
         for role in ("initial", "sigma"):
@@ -200,10 +197,9 @@ def expand(study: Declaration, definitions: Mapping[str, Any]) -> dict[str, Any]
     return result
 
 
-def _knots(name: str, walk: RandomWalk, study: Declaration) -> list[Any]:
-    clock = study.clock
+def _knots(name: str, walk: RandomWalk, clock: Clock, last: Any) -> list[Any]:
     first = clock.change_time(walk.start[0]) if walk.start else 0.0
-    count = max(math.ceil((clock.time(study.fitted_index[-1]) - first) / walk.every - 1e-9), 1)
+    count = max(math.ceil((clock.time(last) - first) / walk.every - 1e-9), 1)
     if count > MAX_KNOTS:
         raise EpibayesError(
             f"The random walk {name} would take {count:,} steps; the limit is {MAX_KNOTS:,}. "

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,10 @@ from epibayes.analysis.summary import ESTIMATES
 from epibayes.errors import EpibayesError
 from epibayes.simulation.agent_draws import AgentDraws
 from epibayes.simulation.labels import by_chain
+from epibayes.specification.agents import AgentDeclaration
 from epibayes.specification.published import Published
 from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.fit import Fit
-
-if TYPE_CHECKING:
-    from epibayes.workflow.agent_study import AgentStudy
 
 SCENARIO_DRAWS = 200
 
@@ -38,7 +36,7 @@ class AgentFit(Fit):
     chance events; it is not the observed one continued.
     """
 
-    study: AgentStudy  # type: ignore[assignment]
+    study: AgentDeclaration
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *(f"Caveat: {text}" for text in self.study.caveats)])

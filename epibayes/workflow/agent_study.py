@@ -11,8 +11,12 @@ import numpy as np
 from epibayes.agents import state
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
+from epibayes.inference.abc import fitting as agent_fitting
+from epibayes.inference.abc import model as agent_model
+from epibayes.inference.abc import summaries
 from epibayes.inference.samplers.settings import Settings
 from epibayes.specification.agents import SIMULATED, AgentDeclaration
+from epibayes.tables import read_table
 from epibayes.workflow.agent_fit import AgentFit
 from epibayes.workflow.study import Study
 
@@ -101,9 +105,6 @@ class AgentStudy(AgentDeclaration):
     @functools.cached_property
     def model(self) -> Any:
         """A plain `pm.Model` with a `pm.Simulator`, for `pm.sample_smc`. It takes pilot runs."""
-        from epibayes.inference.abc import model as agent_model
-        from epibayes.inference.abc import summaries
-
         pilot = agent_model.run_pilot(self, agent_model.PILOT_RUNS, np.random.default_rng(0))
         tolerance = summaries.default_tolerance(len(self.priors))
         return agent_model.build_model(
@@ -128,8 +129,6 @@ class AgentStudy(AgentDeclaration):
         about one posterior sd (by default 0.4 times the root of the number of priors); `pilot`,
         the runs from which the summaries are learned; and `index_cases`, for counting R0.
         """
-        from epibayes.inference.abc import fitting as agent_fitting
-
         if None not in (seed, random_seed) and seed != random_seed:
             raise EpibayesError("seed and random_seed are the same argument. Give only one.")
         settings = Settings(
@@ -143,14 +142,12 @@ class AgentStudy(AgentDeclaration):
             progressbar=progressbar,
             options=options,
         )
-        fit = AgentFit(self, *agent_fitting.fit(self, settings))  # type: ignore[arg-type]
+        fit = AgentFit(self, *agent_fitting.fit(self, settings))
         fit._warn()
         return fit
 
     def with_data(self, data: Any, **options: Any) -> Self:
         """The same study on another series. `options` are those of `read_table`."""
-        from epibayes.tables import read_table
-
         if self.simulated:
             raise EpibayesError(
                 "This study's title and figures describe its simulated series. Make the study "

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING, cast
 
+import pandas as pd
+
+from epibayes.analysis.checks.convergence import Diagnosis
+from epibayes.specification.declaration import Declaration
 from epibayes.workflow import description
-
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
-    from epibayes.workflow.study import Study
 
 _LEFT = 'style="text-align: left"'
 
@@ -20,41 +19,28 @@ def _bullets(sentences: Iterable[str]) -> str:
     return f"<ul>{items}</ul>" if items else ""
 
 
-class FitDisplay:
-    """A fit shows its verdict and its summary."""
+def fit_html(study: Declaration, verdict: Diagnosis, table: pd.DataFrame) -> str:
+    """The verdict, and the summary as rounded for print."""
+    word = "converged" if verdict.converged else '<span style="color: #D55E00">NOT CONVERGED</span>'
+    return (
+        f"<p><strong>{escape(study.name)}: {word}.</strong> {escape(verdict.headline)}.</p>"
+        f"{_bullets([*verdict.problems, *verdict.notes])}"
+        f"{table.to_html(border=0, index_names=False)}<p>{escape(table.attrs['legend'])}</p>"
+        f"{_bullets(study.caveats)}"
+    )
 
-    def _repr_html_(self) -> str:
-        fit = cast("Fit", self)
-        verdict, table = fit.diagnose(), fit._rounded()
-        word = (
-            "converged"
-            if verdict.converged
-            else '<span style="color: #D55E00">NOT CONVERGED</span>'
+
+def study_html(study: Declaration) -> str:
+    """The priors and observations, with the rest folded away."""
+    flows = {name: str(item) for name, item in {**study.system.flows, **study.system.where}.items()}
+    parts = [f"<p><strong>{escape(study.name)}</strong> {escape(study.title)}</p>"]
+    for title, rows in {"Flows": flows, **description.sections(study)}.items():
+        cells = "".join(
+            f"<tr><th {_LEFT}>{escape(name)}</th><td {_LEFT}>{escape(text)}</td></tr>"
+            for name, text in rows.items()
         )
-        return (
-            f"<p><strong>{escape(fit.study.name)}: {word}.</strong> {escape(verdict.headline)}.</p>"
-            f"{_bullets([*verdict.problems, *verdict.notes])}"
-            f"{table.to_html(border=0, index_names=False)}<p>{escape(table.attrs['legend'])}</p>"
-            f"{_bullets(fit.study.caveats)}"
+        shown = " open" * (title in ("Flows", "Priors", "Observations") and len(rows) <= 30)
+        parts.append(
+            f"<details{shown}><summary>{escape(title)}</summary><table>{cells}</table></details>"
         )
-
-
-class StudyDisplay:
-    """A study shows its priors and observations, and the rest folded away."""
-
-    def _repr_html_(self) -> str:
-        study = cast("Study", self)
-        flows = {
-            name: str(item) for name, item in {**study.system.flows, **study.system.where}.items()
-        }
-        parts = [f"<p><strong>{escape(study.name)}</strong> {escape(study.title)}</p>"]
-        for title, rows in {"Flows": flows, **description.sections(study)}.items():
-            cells = "".join(
-                f"<tr><th {_LEFT}>{escape(name)}</th><td {_LEFT}>{escape(text)}</td></tr>"
-                for name, text in rows.items()
-            )
-            shown = " open" * (title in ("Flows", "Priors", "Observations") and len(rows) <= 30)
-            parts.append(
-                f"<details{shown}><summary>{escape(title)}</summary><table>{cells}</table></details>"
-            )
-        return "".join(parts) + _bullets([*description.notes(study), *study.caveats])
+    return "".join(parts) + _bullets([*description.notes(study), *study.caveats])

@@ -5,40 +5,41 @@ from __future__ import annotations
 import copy
 import functools
 import os
-import pkgutil
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+import xarray as xr
 
+from epibayes import compat
 from epibayes.analysis import comparison, rounding, summary
-from epibayes.analysis.checks import convergence as diagnostics
-from epibayes.errors import EpibayesWarning
+from epibayes.analysis.checks import (
+    checking,
+    convergence,
+    identifiability,
+    prcc,
+    predictive,
+    profiles,
+)
+from epibayes.analysis.checks.findings import Findings
+from epibayes.analysis.forecasting import forecasts
+from epibayes.errors import EpibayesError, EpibayesWarning
+from epibayes.inference.results import quantities
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.labels import by_chain
+from epibayes.specification.declaration import Declaration
 from epibayes.specification.published import Published
 from epibayes.specification.scenarios import Scenario
-from epibayes.workflow import storage
-from epibayes.workflow.checks import FitChecks
-from epibayes.workflow.decisions import Decisions
-from epibayes.workflow.display import FitDisplay
-from epibayes.workflow.predictions import FitPredictions
-from epibayes.workflow.questions import Questions
+from epibayes.workflow import display, storage
+from epibayes.workflow.estimate import Estimate, StudyT
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from epibayes.workflow.study import Study
 
-# The classes of a saved study and of its fit, by its "kind".
-_KINDS = {
-    "study": ("study:Study", "fit:Fit"),
-    "agents": ("agent_study:AgentStudy", "agent_fit:AgentFit"),
-}
-
-
-class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
+class Fit(Estimate[StudyT]):
     """Posterior draws with the study that gave them. `Study.fit` and `load` return one.
 
     Every result of a fit that has not converged comes with an `EpibayesWarning`.
@@ -51,20 +52,21 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         How it was made: sampler, seed, solver steps, modes found and library versions.
     """
 
-    def __init__(self, study: Study, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    def __init__(self, study: StudyT, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
         self.study, self.record, self._groups = study, dict(record), dict(groups)
         self._chains = groups["posterior"].sizes["chain"]
 
     @functools.cached_property
     def idata(self) -> Any:
         """The draws as ArviZ takes them: a DataTree, or InferenceData before ArviZ 1."""
-        from epibayes import compat
-
         return compat.to_idata(self._groups, storage.attributes(self.study, self.record))
 
     def __repr__(self) -> str:
         table = self._rounded()
         return f"{self.diagnose()!r}\n{table.to_string(index_names=False)}\n{table.attrs['legend']}"
+
+    def _repr_html_(self) -> str:
+        return display.fit_html(self.study, self.diagnose(), self._rounded())
 
     def _rounded(self) -> pd.DataFrame:
         """The summary as text, with what is prior-driven marked."""
@@ -96,8 +98,6 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         posterior = self._groups["posterior"]
         table = summary.summarize(posterior, chains=self.record["sampler"] != "map")
         if "map" in self.record:
-            from epibayes.inference.results import quantities
-
             values = {name: [value] for name, value in self.record["map"].items()}
             top = quantities(Draws.of(self.study, values, self.record["steps"]), 1)
             table["map"] = pd.Series({name: value.item() for name, value in summary.scalars(top)})
@@ -114,9 +114,9 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
             prior_driven=self._summary.index.isin(self._findings.prior_driven)
         )
 
-    def diagnose(self) -> diagnostics.Diagnosis:
+    def diagnose(self) -> convergence.Diagnosis:
         """The verdict on convergence, with a remedy for each problem."""
-        return diagnostics.diagnose(self._summary, self._groups.get("sample_stats"), self.record)
+        return convergence.diagnose(self._summary, self._groups.get("sample_stats"), self.record)
 
     @functools.cached_property
     def _comparison(self) -> pd.DataFrame:
@@ -142,6 +142,190 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         """An expression for every draw, such as "I", "max(I)" or "R_effective"."""
         return self._evaluate(expression, scenario, until)
 
+    def check(self) -> Findings:
+        """The cheap checks: what is prior-driven, ridges, and whether predictions suit the data.
+
+        The result prints as sentences. It has `warnings`, `prior_driven` (rows of the summary) and
+        the table `identifiability`. A check that does not apply to this fit leaves a note.
+        """
+        self._warn()
+        return self._findings
+
+    @functools.cached_property
+    def _findings(self) -> Findings:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EpibayesWarning)
+            draws = self._unjudged() if isinstance(self.study, Declaration) else None
+            names = _parameters(self.study)
+            found = checking.check_fit(self._groups, draws, names, self.record["seed"])
+        found.warnings += self.record.get("warnings", [])
+        return found
+
+    def identifiability(self) -> pd.DataFrame:
+        """How far each parameter, reproduction number and counterfactual rests on the priors.
+
+        Returns
+        -------
+        DataFrame
+            "contraction" is the share of the prior's variance that the data removed, and "shift"
+            how far they moved its centre, both on the scale where the prior is standard normal.
+            "prior_share" is the share of the posterior's precision that comes from the priors,
+            chiefly those in "rests_on"; above a half the "verdict" is "prior-driven". The two
+            sensitivities are ArviZ's, by power-scaling.
+        """
+        return self.check().identifiability.copy()
+
+    def profile(
+        self, name: str, values: Sequence[float] | None = None, *, priors: bool = False
+    ) -> pd.DataFrame:
+        """The profile likelihood: the best fit over all other parameters, at each value of one.
+
+        Parameters
+        ----------
+        name
+            A row of the summary such as "R0" or "Rc[early]", an expression for one number, or a
+            fixed parameter.
+        values
+            By default it steps out from the posterior's median until the likelihood has clearly
+            fallen, or to the furthest draw of the prior.
+        priors
+            Whether to add the log-priors, which keep the other parameters plausible. A scalar
+            parameter's own prior is still left out.
+
+        Returns
+        -------
+        DataFrame
+            By value: the "log_likelihood", its "fall" from the best, and where the other parameters
+            went. ``attrs["interval"]`` is the 95% interval, infinite on a side that the data leave
+            open, and ``attrs["verdict"]`` says so in words.
+        """
+        draws = self._draws()
+        drawn = checking.prior_values(self.study, self._groups)
+        prior = None if drawn is None else Draws.of(self.study, drawn, draws.steps)
+        return profiles.profile(draws, prior, name, values, priors)
+
+    def prcc(
+        self,
+        outcome: str = "R0",
+        scenario: str | Scenario | None = None,
+        *,
+        parameters: Sequence[str] | None = None,
+        effect: bool = False,
+        until: Any = None,
+    ) -> pd.DataFrame:
+        """Partial rank correlations of each parameter with an outcome, over the posterior.
+
+        Parameters
+        ----------
+        outcome
+            One of the study's outcomes, or any expression. One with a value in each row, such as
+            "I", gets coefficients for each row.
+        scenario, until
+            As in `evaluate`.
+        parameters
+            Rows of the summary, or whole vectors. By default all that have a prior, but for those
+            that only set the noise of the observations.
+        effect
+            Whether to take the scenario's difference from the baseline, rather than its outcome.
+
+        Returns
+        -------
+        DataFrame
+            "prcc", with the 95% Monte Carlo interval "low" to "high", and the plain
+            "rank_correlation". ``attrs["r_squared"]`` is how much of the outcome's ranks they
+            explain, and ``attrs["warnings"]`` says if that is too little.
+        """
+        if effect and scenario is None:
+            raise EpibayesError("An effect is the change that a scenario makes. Name the scenario.")
+        value = self.evaluate(outcome, scenario, until=until)
+        if effect:
+            change = self.study.scenario(scenario)
+            value = value - self.evaluate(outcome, until=until or (change and change.horizon))
+        names = _parameters(self.study, noise=False) if parameters is None else parameters
+        table = prcc.over_posterior(
+            self._groups["posterior"], names, value, self._summary["ess_bulk"]
+        )
+        table.attrs["outcome"] = f"the change in {outcome}" if effect else outcome
+        return table
+
+    def predict(
+        self, scenario: str | Scenario | None = None, *, until: Any = None, one_step: bool = False
+    ) -> xr.Dataset:
+        """Draws of each series for every row: fitted, missing, held out and to come.
+
+        Parameters
+        ----------
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date; by default the scenario's or the study's end.
+        one_step
+            Where errors persist, predict each fitted row from the value before it. Otherwise only
+            the rows after the fitted ones use the data's last error.
+        """
+        draws, change = self._draws(), self.study.scenario(scenario)
+        index = draws.rows(change, until)
+        seed = self.record["seed"]
+        drawn = forecasts.simulate(draws, change, index, seed, "each" if one_step else "last")
+        import xarray as xr
+
+        axis = {index.name: index}
+        return xr.Dataset(
+            {k: by_chain(v, self._chains, list(axis), axis) for k, v in drawn.items()}
+        )
+
+    def forecast(
+        self,
+        horizon: float | None = None,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Any = None,
+        **changes: Any,
+    ) -> pd.DataFrame:
+        """The values to come after the last fitted row, on the data's own intervals.
+
+        Parameters
+        ----------
+        horizon, until
+            How many days or units of time ahead, or the last date. By default four rows, and for
+            dates at least 14 days.
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        **changes
+            Arguments of `Scenario`, such as ``scale={"beta": 0.5}``, made on top of `scenario`.
+            Without a `start`, `set` and `scale` act from the last fitted row on.
+
+        Returns
+        -------
+        DataFrame
+            By series and date: the mean, sd and quantiles of the value that will be reported, and
+            the value "observed" where the data hold one back.
+        """
+        change = self.study.scenario(scenario)
+        if changes:
+            if {"set", "scale"} & changes.keys():
+                changes.setdefault("start", forecasts.first_change(self.study))
+            change = (change or Scenario()) + Scenario.from_dict(changes)
+        index = forecasts.rows_ahead(self.study, horizon, until)
+        return _warned(forecasts.forecast(self._draws(), change, index, self.record["seed"]))
+
+    def nowcast(self) -> pd.DataFrame:
+        """What the latest counts of truncated series will be once all their reports are in.
+
+        The columns are those of `forecast`, and "observed" is the count so far.
+        """
+        return _warned(forecasts.nowcast(self._draws(), self.record["seed"]))
+
+    def predictive_checks(self) -> pd.DataFrame:
+        """Whether each series looks like the fit's predictions of it.
+
+        The columns give the coverage of the 95% band, for fitted and for held-out values; the
+        residuals' lag-1 "autocorrelation"; and their "dispersion", which is 1 if the likelihood is
+        right. Each "_p" is the share of predicted data sets that fare as badly as the data.
+        ``attrs["warnings"]`` says in words what is wrong, and is empty if nothing is.
+        """
+        return predictive.check(self._draws(), self.record["seed"])
+
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Write fit.nc, summary.csv and, if there are published figures, comparison.csv.
 
@@ -155,11 +339,15 @@ class Fit(Questions, FitChecks, FitPredictions, Decisions, FitDisplay):
         return storage.save(Path(directory), self._groups, attributes, tables)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a saved fit, given its folder or its fit.nc. Nothing in the file is run as code."""
-    groups, study, record = storage.read(Path(path))
-    study_class, fit_class = (
-        pkgutil.resolve_name(f"epibayes.workflow.{name}")
-        for name in _KINDS[study.get("kind", "study")]
-    )
-    return fit_class(study_class.from_dict(study), groups, record)
+def _parameters(study: Any, noise: bool = True) -> list[str]:
+    """The names that have a prior; without those that only set the `noise`, if so asked."""
+    if not isinstance(study, Declaration):
+        return list(study.priors)
+    left_out = set() if noise else identifiability.only_noise(study)
+    return [name for name in identifiability.estimated(study) if name not in left_out]
+
+
+def _warned(table: pd.DataFrame) -> pd.DataFrame:
+    for sentence in table.attrs["warnings"]:
+        warnings.warn(sentence, EpibayesWarning, stacklevel=3)
+    return table

@@ -4,32 +4,30 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError, nearest
+from epibayes.inference.density.model import draw_priors
 from epibayes.inference.steps import coarsest
 from epibayes.simulation.draws import Draws
+from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import define
 from epibayes.specification.scenarios import Scenario
-from epibayes.workflow.decisions import Decisions
-from epibayes.workflow.questions import Questions
-
-if TYPE_CHECKING:
-    from epibayes.workflow.study import Study
+from epibayes.workflow.changes import redefined
+from epibayes.workflow.estimate import Estimate, StudyT
 
 
-def _published(study: Study) -> Study:
+def _published(study: Declaration) -> Declaration:
     """The study with its published values in place of the definitions that they override."""
-    return study.with_parameters(
-        {k: v for k, v in study.published_values.items() if k in study.parameters}
-    )
+    values = {k: v for k, v in study.published_values.items() if k in study.parameters}
+    return study.replace(**redefined(study, values))
 
 
-def unset_priors(study: Study, every: bool = False) -> list[str]:
+def unset_priors(study: Declaration, every: bool = False) -> list[str]:
     """The priors without a published value that the series rest on; or `every` one."""
     used: list[Any] = [*map(parse, study.system.parameters), *study.initial_state.values()]
     used += [text for series in study.series.values() for text in series.expressions]
@@ -37,13 +35,13 @@ def unset_priors(study: Study, every: bool = False) -> list[str]:
     return [k for k in study.definitions.priors if k in inputs and k not in study.published_values]
 
 
-def prior_values(study: Study, count: int, seed: int, every: bool) -> list[dict[str, np.ndarray]]:
+def prior_values(
+    study: Declaration, count: int, seed: int, every: bool
+) -> list[dict[str, np.ndarray]]:
     """Draws of the `unset_priors`."""
     unset = unset_priors(study, every)
     if not unset:
         return [{}] * count
-    from epibayes.inference.density.model import draw_priors
-
     drawn = draw_priors(_published(study), count, seed)
     if drawn is None:
         raise EpibayesError(
@@ -52,12 +50,12 @@ def prior_values(study: Study, count: int, seed: int, every: bool) -> list[dict[
     return [{name: drawn[name][i] for name in unset} for i in range(count)]
 
 
-class Point(Questions, Decisions):
+class Point(Estimate[StudyT]):
     """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty."""
 
     _chains = 1
 
-    def __init__(self, study: Study, values: Mapping[str, Any], seed: int = 0) -> None:
+    def __init__(self, study: StudyT, values: Mapping[str, Any], seed: int = 0) -> None:
         self.study, self._seed = study, seed
         self.values: dict[str, np.ndarray] = {}
         for name, value in values.items():

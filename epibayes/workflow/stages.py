@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epibayes.analysis.stages import Stage, stages_of
 from epibayes.errors import EpibayesError
+from epibayes.inference.density.model import draw_priors
+from epibayes.workflow.changes import redefined
+from epibayes.workflow.estimate import StudyT
+from epibayes.workflow.fit import Fit
+from epibayes.workflow.point import Point
 
-if TYPE_CHECKING:
-    from epibayes.workflow.fit import Fit
-    from epibayes.workflow.point import Point
-    from epibayes.workflow.study import Study
 
-
-class StagedFit(Mapping[str, "Fit"]):
+class StagedFit(Mapping[str, Fit]):
     """A `Fit` for each stage, by label. Each takes the earlier stages' means as known.
 
     Attributes
@@ -63,36 +63,25 @@ class StagedFit(Mapping[str, "Fit"]):
         return Path(directory)
 
 
-class StudyStages:
-    """The part of `Study` that fits stage by stage."""
-
-    def fit_stages(self, sampler: str | None = None, **options: Any) -> StagedFit:
-        """Fit each stage to its own rows, with the earlier stages fixed at their posterior means.
-
-        A prior is estimated in the first stage that it affects, and a dispersion in every stage.
-        Later intervals leave out the uncertainty of earlier stages, so they are narrower than they
-        should be: use this to follow a paper, and `fit` otherwise. It takes `fit`'s arguments.
-        """
-        from epibayes.inference.density.model import draw_priors
-
-        study = cast("Study", self)
-        if study.data is None or not study.definitions.priors:
-            raise EpibayesError("There is nothing to fit. Give the study data and priors.")
-        prior = draw_priors(study, 200, 0)
-        if prior is None:
-            raise EpibayesError("Fitting by stage needs proper priors. Replace the flat ones.")
-        stages = stages_of(study, prior)
-        # A later stage's values have no effect until it is fitted.
-        held = {name: np.median(prior[name], axis=0) for stage in stages for name in stage.priors}
-        fits, means = {}, {}
-        for stage in stages:
-            fit = fits[stage.label] = _alone(study, stage, stages, held).fit(sampler, **options)
-            means = {name: draws.mean(axis=0) for name, draws in fit._unjudged().values.items()}
-            held |= {name: means[name] for name in stage.priors}
-        return StagedFit(fits, study.replace(published_values={}).at(means | held))
+def fit_in_turn(study: StudyT, fit_one: Callable[[StudyT], Fit[StudyT]]) -> StagedFit:
+    """See `Study.fit_stages`."""
+    if study.data is None or not study.definitions.priors:
+        raise EpibayesError("There is nothing to fit. Give the study data and priors.")
+    prior = draw_priors(study, 200, 0)
+    if prior is None:
+        raise EpibayesError("Fitting by stage needs proper priors. Replace the flat ones.")
+    stages = stages_of(study, prior)
+    # A later stage's values have no effect until it is fitted.
+    held = {name: np.median(prior[name], axis=0) for stage in stages for name in stage.priors}
+    fits, means = {}, {}
+    for stage in stages:
+        fit = fits[stage.label] = fit_one(_alone(study, stage, stages, held))
+        means = {name: draws.mean(axis=0) for name, draws in fit._unjudged().values.items()}
+        held |= {name: means[name] for name in stage.priors}
+    return StagedFit(fits, Point(study.replace(published_values={}), means | held))
 
 
-def _alone(study: Study, stage: Stage, stages: list[Stage], held: Mapping[str, Any]) -> Study:
+def _alone(study: StudyT, stage: Stage, stages: list[Stage], held: Mapping[str, Any]) -> StudyT:
     """The study of one stage: its rows of data, its priors and its published estimates."""
     last, inputs = stage.rows[-1], {f: set(study.inputs_of([f.formula])) for f in study.published}
     later = {name for other in stages[stages.index(stage) + 1 :] for name in other.priors}
@@ -120,4 +109,4 @@ def _alone(study: Study, stage: Stage, stages: list[Stage], held: Mapping[str, A
         published=figures,
         caveats=[*study.caveats, "Earlier stages are held at their means, as if known."],
     )
-    return cut.with_parameters(fixed)
+    return cut.replace(**redefined(cut, fixed))

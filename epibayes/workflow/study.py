@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
 
 from epibayes.analysis import comparison
+from epibayes.analysis.checks import calibration, checking
+from epibayes.analysis.checks.calibration import Calibration
+from epibayes.analysis.checks.findings import Findings
+from epibayes.analysis.forecasting import backtests
+from epibayes.analysis.forecasting.backtests import Backtest
 from epibayes.errors import EpibayesError
+from epibayes.inference import fitting, steps
+from epibayes.inference.density import model
 from epibayes.inference.samplers.settings import Settings
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.records import from_record
-from epibayes.workflow import changes
-from epibayes.workflow.checks import StudyChecks
+from epibayes.specification.validation import validate
+from epibayes.workflow import changes, display, stages
 from epibayes.workflow.description import describe
-from epibayes.workflow.display import StudyDisplay
 from epibayes.workflow.fit import Fit
 from epibayes.workflow.point import Point
-from epibayes.workflow.predictions import StudyPredictions
-from epibayes.workflow.stages import StudyStages
+from epibayes.workflow.stages import StagedFit
 
 
-class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDisplay):
+class Study(Declaration):
     """A system, its priors, its observations and its data. Printing it shows all of them.
 
     A study is plain data: it is saved inside every fit, and never changes once made. `replace`
@@ -80,15 +86,19 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
         A short name, one line, and sentences that are shown with every result.
     """
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validate(self)
+
     def __repr__(self) -> str:
         return describe(self)
+
+    def _repr_html_(self) -> str:
+        return display.study_html(self)
 
     @functools.cached_property
     def model(self) -> Any:
         """A plain `pm.Model` of the study, for PyMC's own samplers and tools."""
-        from epibayes.inference import steps
-        from epibayes.inference.density import model
-
         prior = model.draw_priors(self, 60, 0) if self.definitions.priors else {}
         return model.build_model(self, steps.first_guess(self, prior))
 
@@ -106,7 +116,7 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
         progressbar: bool = True,
         refine: bool = True,
         **options: Any,
-    ) -> Fit:
+    ) -> Fit[Self]:
         """Sample the posterior.
 
         Parameters
@@ -127,8 +137,6 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
             For "nuts" and "map", `starts`: the number of optimisations. For "smc", `kernel`
             ("IMH" or "MH"), `threshold` and `correlation_threshold`.
         """
-        from epibayes.inference import fitting
-
         given = {value for value in (seed, random_seed) if value is not None}
         if len(given) > 1:
             raise EpibayesError("seed and random_seed are the same argument. Give only one.")
@@ -140,7 +148,16 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
         fit._warn()
         return fit
 
-    def at(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Point:
+    def fit_stages(self, sampler: str | None = None, **options: Any) -> StagedFit:
+        """Fit each stage to its own rows, with the earlier stages fixed at their posterior means.
+
+        A prior is estimated in the first stage that it affects, and a dispersion in every stage.
+        Later intervals leave out the uncertainty of earlier stages, so they are narrower than they
+        should be: use this to follow a paper, and `fit` otherwise. It takes `fit`'s arguments.
+        """
+        return stages.fit_in_turn(self, lambda stage: stage.fit(sampler, **options))
+
+    def at(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Point[Self]:
         """The study with a number for each prior, on top of `published_values`.
 
         A value may also replace a fixed or a computed parameter.
@@ -163,6 +180,109 @@ class Study(Declaration, StudyChecks, StudyPredictions, StudyStages, StudyDispla
                 "a result, such as R0 or a peak; or fit the study and compare."
             )
         return comparison.reproduce(self.at()._draws())
+
+    def check(self, at: Mapping[str, Any] | None = None) -> Findings:
+        """Before sampling: the ridges, and what is likely to be prior-driven.
+
+        It examines the sensitivity matrix at values that roughly fit the data, or without data at
+        the priors' medians. `at` gives other values, by parameter.
+        """
+        return checking.check_study(self, at or {})
+
+    def sbc(
+        self,
+        fits: int = 200,
+        *,
+        truth: Study | None = None,
+        sampler: str | None = None,
+        draws: int = 400,
+        tune: int = 300,
+        chains: int = 1,
+        seed: int = 0,
+        executor: Any = None,
+        directory: str | os.PathLike[str] | None = None,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> Calibration:
+        """Simulation-based calibration: fit data drawn from the priors, and test the truth's ranks.
+
+        Each process compiles the model once. Simulated data keep the rows and gaps of the study's.
+
+        Parameters
+        ----------
+        fits
+            How many data sets to simulate and fit.
+        truth
+            Another study to simulate from, to see what a wrong model does to this one's intervals.
+        sampler, draws, tune, chains, **options
+            As in `fit`. A chain that mixes too slowly is run again, up to four times as long.
+        seed
+            With the same seed, a rerun or a longer run finds its earlier fits in `directory`.
+        executor, directory, progressbar
+            None for all cores, a number of processes, an Executor, a Dask client or a scheduler's
+            address; a folder in which finished fits are kept; and whether to show progress.
+
+        Returns
+        -------
+        Calibration
+            It prints its verdict, and has `passed`, a `table` by quantity, and the `ranks`.
+        """
+        accept = options.pop("target_accept", None)
+        settings = Settings(seed, sampler, draws, tune, chains, 1, accept, False, options)
+        batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
+        return calibration.calibrate(self, truth, fits, settings, batch)
+
+    def backtest(
+        self,
+        origins: int | Sequence[Any] = 4,
+        horizons: float | Sequence[float] | None = None,
+        *,
+        foresight: bool = False,
+        sampler: str | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        seed: int | None = None,
+        executor: Any = None,
+        directory: str | os.PathLike[str] | None = None,
+        progressbar: bool = True,
+    ) -> Backtest:
+        """Fit up to each of several dates, forecast, and score against what came and a baseline.
+
+        Parameters
+        ----------
+        origins
+            A list of the last dates fitted; or how many to spread over the data after its first
+            third.
+        horizons
+            Days or units of time ahead. Each is scored on the values since the horizon before. By
+            default 7 and 14 rows if the rows are days, and otherwise 1 and 2.
+        foresight
+            Whether schedules go on to changes dated after the origin. By default they stay as they
+            were then, since a forecaster would not have known of them.
+        sampler, draws, tune, chains, target_accept
+            As in `fit`.
+        seed
+            By default 0, so that a rerun finds its earlier fits in `directory`.
+        executor, directory, progressbar
+            None for all cores, a number of processes, an Executor, a Dask client or a scheduler's
+            address; a folder in which finished fits are kept; and whether to show progress.
+
+        Returns
+        -------
+        Backtest
+            It prints its `scores`, and holds the `forecasts` and the verdicts on the `fits`.
+        """
+        settings: dict[str, Any] = {
+            "sampler": sampler,
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+        }
+        batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
+        settings |= {"target_accept": target_accept, "seed": 0 if seed is None else seed}
+        return backtests.backtest(self, origins, horizons, foresight, settings, batch)
 
     def with_data(
         self, data: Any, *, start: Any = None, move: Mapping[Any, Any] | None = None, **options: Any

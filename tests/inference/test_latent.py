@@ -4,8 +4,8 @@ import pytest
 from scipy import special, stats
 
 import epibayes as eb
-from epibayes.inference.plans.relaxation import Hidden
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.processes.hidden_counts import Hidden
 
 # People arrive, and then are either reported or lost: competing hazards and a Poisson inflow.
 QUEUE = eb.System(arrival="-> I: rate", report="I -> : a * I", loss="I -> : 0.3 * I")

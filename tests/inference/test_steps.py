@@ -5,11 +5,11 @@ import scipy.integrate
 import scipy.stats
 
 import epibayes as eb
-from epibayes.inference import fitting, steps
+from epibayes.inference import refinement, steps
 from epibayes.inference.impossible import why_impossible
-from epibayes.inference.samplers.settings import Problem, Samples, Settings
+from epibayes.inference.plans.problem import Problem
+from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes.ode import Process
 
 SEIR = eb.System(
     infection="S -> E: beta * S * I / N", onset="E -> I: sigma * E", recovery="I -> R: gamma * I"
@@ -113,15 +113,14 @@ def guarded(monkeypatch):
     def run(study, prior, first, refine=True):
         tried = []
 
-        def sample(self, problem):
+        def sample(problem):
             tried.append(problem.steps)
             values = exact_posterior(study, prior, problem.steps)
             problem.check_steps({name: value[:20] for name, value in values.items()})
             return Samples(values, 1, {})
 
-        monkeypatch.setattr(Process, "sample", sample)
-        guard = fitting._Guard(study, prior, first, refine)
-        return fitting._sample(guard, Settings(0, progressbar=False)), tried
+        guard = refinement.Guard(study, prior, first, refine)
+        return refinement.sample_refined(sample, guard, Settings(0, progressbar=False)), tried
 
     return run
 

@@ -3,7 +3,7 @@ import pytest
 import scipy.stats
 
 import epibayes as eb
-from epibayes.inference.samplers.nuts import density_of
+from epibayes.inference.plans.smooth import density_of
 
 SIR = eb.System(infection="S -> I: beta * S * I / N", recovery="I -> R: gamma * I", infected=["I"])
 # Eleven units fill one block of the kernel and part of the next.

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import epibayes as eb
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 
 DRAIN = eb.System(leaving="I -> R: gamma * I")
@@ -139,7 +140,7 @@ def test_simulation_and_likelihood_describe_the_same_errors():
 
     def total(phi):
         series, run = declared(phi).series["y"], Draws.of(declared(phi), {}, 8).run()
-        return series.family.log_density(drawn, *series.conditional(run, drawn)).sum(0)
+        return series.family.log_density(drawn, *observing.conditional(series, run, drawn)).sum(0)
 
     score = total(0.601) - total(0.599)
     assert abs(score.mean()) < 4 * score.std() / np.sqrt(len(score))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import epibayes as eb
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 
 DRAIN = eb.System(leaving="I -> R: gamma * I")
@@ -32,7 +33,7 @@ def study(index=DAYS, values=5.0, mean="leaving", fields=None, **options):
 def mean_of(declared, complete=True, until=None):
     draws = Draws.of(declared, {}, 8)
     run = draws.run(index=draws.rows(until=until))
-    return declared.series["y"].expected(run, complete)[:, 0]
+    return observing.expected(declared.series["y"], run, complete)[:, 0]
 
 
 def reported_by(times, delay):

@@ -27,13 +27,15 @@ from epibayes.analysis.summary import scalars, summarize
 from epibayes.batches import Failure, run_batch
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
+from epibayes.inference import fitting
 from epibayes.inference import steps as solver
 from epibayes.inference.density.model import draw_priors
+from epibayes.inference.plans.problem import Problem
 from epibayes.inference.results import quantities
-from epibayes.inference.samplers.settings import Problem, Samples, Settings
+from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes.stochastic import Chain
 from epibayes.specification.declaration import Declaration
+from epibayes.specification.validation import validate
 
 RANKED = 99  # draws of each posterior among which the truth is ranked
 LEVEL = 0.05  # the chance that a right inference fails, over all quantities together
@@ -198,7 +200,7 @@ def _one_fit(shared: Mapping[str, Any], number: int) -> dict[str, Any]:
     with threadpoolctl.threadpool_limits(1):
         for _ in range(_LENGTHENINGS + 1):
             problem = Problem(study, shared["steps"], settings, shared["prior"], lambda _: None)
-            samples = study.process.sample(problem)
+            samples = fitting.sample(problem)
             values = {name: samples.values[name] for name in study.definitions.priors}
             draws = Draws.of(study, values, shared["steps"], settings.seed)
             posterior = quantities(draws, samples.chains).drop_vars(hidden)
@@ -210,7 +212,7 @@ def _one_fit(shared: Mapping[str, Any], number: int) -> dict[str, Any]:
     drawn = {name: value.ravel()[kept] for name, value in scalars(posterior)}
     true = {name: value.item() for name, value in scalars(quantities(truth, 1))}
     # A chain's likelihood is a costly estimate, and a wrong model's may need other parameters.
-    if values.keys() <= truth.values.keys() and not isinstance(study.process, Chain):
+    if values.keys() <= truth.values.keys() and not study.process.random:
         both = {k: np.concatenate([truth.values[k], v[kept]]) for k, v in values.items()}
         terms = Draws.of(study, both, shared["steps"]).log_likelihood().values()
         total: Any = sum(term.sum(axis=1) for term in terms)
@@ -263,7 +265,9 @@ def _simulated(
             record = json.loads(shared["study"]) | {"data": data | {"attrs": {}}}
             # No posterior draw shares the chance events behind the data, so nor may the truth.
             afresh = dataclasses.replace(truth, seeds=rng.integers(2**63, size=1))
-            return afresh, Declaration.from_dict(record), attempt
+            simulated = Declaration.from_dict(record)
+            validate(simulated)
+            return afresh, simulated, attempt
         except EpibayesError as error:
             reason = error
     raise EpibayesError(f"None of {_ATTEMPTS} simulated data sets could be fitted. {reason}")

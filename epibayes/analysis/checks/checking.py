@@ -18,7 +18,6 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.inference import steps as solver
 from epibayes.inference.density.model import draw_priors
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes.stochastic import Chain
 from epibayes.specification.declaration import Declaration
 
 MIN_DRAWS = 100
@@ -121,7 +120,7 @@ def check_fit(
         distance = abs(points - np.median(points, axis=0)) / np.maximum(points.std(axis=0), 1e-300)
         model = Linearisation(study, draws.steps, values, prior)
         found.add_ridges(find_ridges(model, points[(distance**2).sum(1).argmin()], bool(prior)))
-        found.notes += [_CHAIN_NOTE] * isinstance(study.process, Chain)
+        found.notes += [_CHAIN_NOTE] * study.process.random
     with found.attempting("The predictions"):
         found.predictive = predictive.check(draws, seed)
         found.warnings += found.predictive.attrs["warnings"]
@@ -162,7 +161,7 @@ def check_study(study: Declaration, at: Mapping[str, Any]) -> Findings:
         f"This is a linear approximation at {'the values given' if at else where}, with the noise "
         "of the observations at the median of its prior. Check the fit too."
     )
-    found.notes += [_CHAIN_NOTE] * isinstance(study.process, Chain)
+    found.notes += [_CHAIN_NOTE] * study.process.random
     return found
 
 

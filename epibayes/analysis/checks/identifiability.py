@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes import compat
 from epibayes.analysis.checks.normal_scores import Scale, ranked, whitening
 from epibayes.analysis.decisions import counterfactuals
 from epibayes.dynamics.expressions.parsing import parse
@@ -83,8 +84,6 @@ class Evidence:
         self, results: Named, prior: Named | None, kind: str | None = None, which: Any = ...
     ) -> pd.DataFrame:
         """One row for each result that varies. `which` are the posterior draws that they are of."""
-        from epibayes import compat
-
         results = {name: draws for name, draws in results.items() if varies(draws)}
         table = pd.DataFrame(np.nan, pd.Index(list(results), name="name"), COLUMNS)
         table["kind"] = [kind or kind_of(name, self.parameters) for name in results]

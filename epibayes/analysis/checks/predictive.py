@@ -18,7 +18,7 @@ from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
-from epibayes.specification.observations import Series
+from epibayes.specification.series import Series
 
 COLUMNS = [
     "fitted",
@@ -52,7 +52,7 @@ def check(draws: Draws, seed: int = 0) -> pd.DataFrame:
     rows, warnings = {}, []
     for name, series in study.series.items():
         target = series.target.to_numpy()
-        seen = np.flatnonzero(series.used(study, index) & np.isfinite(target))
+        seen = np.flatnonzero(series.used(index) & np.isfinite(target))
         drawn = predicted[name][:, seen]
         drawn = drawn[np.isfinite(drawn).all(axis=1)]
         if not len(seen):
@@ -119,7 +119,7 @@ def _surprises(both: np.ndarray, least_variance: float) -> np.ndarray:
 
 def _warnings(row: dict[str, Any], series: Series, study: Declaration) -> Iterator[str]:
     name, family = f"'{series.name}'", series.family
-    chain = study.process.kind == "chain"
+    chain = study.process.random
     wider = (
         "Give the process more noise, or fit its expected flows with the negbin-ar likelihood."
         if chain

@@ -17,7 +17,6 @@ from epibayes.analysis.checks.prior_density import PriorDensity, flatten, unflat
 from epibayes.analysis.checks.sensitivity_matrix import MAX_PARAMETERS, element_names
 from epibayes.errors import EpibayesError, nearest
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes.stochastic import Chain
 
 CUTOFF = float(scipy.stats.chi2.ppf(0.95, 1) / 2)  # the fall that bounds a 95% interval
 _STEP = 1e-4  # of the differences, in posterior standard deviations
@@ -118,7 +117,7 @@ def profile(
     draws: Draws, prior: Draws | None, name: str, values: Sequence[float] | None, with_priors: bool
 ) -> pd.DataFrame:
     """The profile of a quantity or of a fixed parameter; see `Fit.profile`."""
-    if isinstance(draws.study.process, Chain):
+    if draws.study.process.random:
         raise EpibayesError(
             "A chain's likelihood is an estimate with noise, which cannot be maximised. Profile "
             'the same study with the process "map" or "ode".'

@@ -15,10 +15,9 @@ from epibayes.analysis.checks.normal_scores import REACH, Scale
 from epibayes.analysis.checks.prior_density import flatten, unflatten
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import dims_of
-from epibayes.simulation.processes.ode import Process
-from epibayes.simulation.processes.stochastic import Chain, with_path
 from epibayes.simulation.runs import Run
 from epibayes.specification.declaration import Declaration
 
@@ -77,16 +76,15 @@ class Linearisation:
 
     def _moments(self, run: Run) -> dict[str, np.ndarray]:
         """By series: (mean or noise, row, draw). A chain follows its expected flows."""
-        if isinstance(self.study.process, Chain):
-            run = with_path(run, Process.path(self.study.process, run))
+        run = run.process.on_average(run)
         found = {}
         for name, series in self.study.series.items():
             if self._fitted:
-                mean, noise = series.conditional(run)
+                mean, noise = observing.conditional(series, run)
                 rows = len(series.rows)
             else:
-                used = series.used(self.study, run.index)
-                mean, rows = series.expected(run)[used], used.sum()
+                used = series.used(run.index)
+                mean, rows = observing.expected(series, run)[used], used.sum()
                 noise = run.evaluate(series.noise) if series.noise else None
                 noise = noise[used] if noise is not None and len(noise) > 1 else noise
             parts = (mean, np.nan if noise is None else noise)
@@ -131,7 +129,7 @@ class Linearisation:
         """For each scalar that the study reports, its change for `widths` in each element."""
         draws = self._draws(self._around(point, widths))
         found: dict[str, np.ndarray] = {}
-        stochastic = isinstance(self.study.process, Chain)
+        stochastic = self.study.process.random
         path = {*self.study.system.compartments, *self.study.system.flows, *self.study.observe}
         names = [
             name

@@ -23,7 +23,7 @@ from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.inference.steps import coarsest
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes import units
+from epibayes.specification import units
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.validation import check_scenario
 
@@ -80,7 +80,7 @@ class Problem:
 
     def __init__(self, draws: Draws, question: Question) -> None:
         study, clock = draws.study, draws.study.clock
-        if study.process.kind not in ("ode", "units", "map"):
+        if study.process.random:
             raise EpibayesError(
                 f"A control needs smooth paths, and the process '{study.process.kind}' is random. "
                 "Declare the study with the process 'ode' or 'map'."

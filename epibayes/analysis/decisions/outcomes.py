@@ -16,8 +16,8 @@ from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes import units
 from epibayes.simulation.runs import Run
+from epibayes.specification import units
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
 

@@ -11,7 +11,7 @@ from epibayes.analysis.decisions import counterfactuals
 from epibayes.analysis.decisions.outcomes import as_dates, kind_of
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.processes import units
+from epibayes.specification import units
 from epibayes.specification.scenarios import Scenario
 
 if TYPE_CHECKING:

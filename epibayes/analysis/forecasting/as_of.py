@@ -11,8 +11,9 @@ from epibayes.dynamics.schedules import Schedule, Stages
 from epibayes.simulation.runs import Run
 from epibayes.specification import walks
 from epibayes.specification.declaration import Declaration
-from epibayes.specification.observations import Observation, Series
+from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, parts
+from epibayes.specification.series import Series
 from epibayes.specification.values import Values
 
 

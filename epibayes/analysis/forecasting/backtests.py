@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.analysis import summary
-from epibayes.analysis.checks import convergence as diagnostics
+from epibayes.analysis.checks import convergence
 from epibayes.analysis.checks.predictive import is_running_total
 from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.analysis.forecasting import forecasts, scoring
@@ -172,7 +172,7 @@ def _forecast(shared: Mapping[str, Any], date: Any) -> dict[str, Any]:
     settings = Settings(int(seed), **given, cores=1, progressbar=False)
     groups, record = fitting.fit(study, settings, refine=True)
     table = summary.summarize(groups["posterior"], chains=record["sampler"] != "map")
-    diagnosis = diagnostics.diagnose(table, groups.get("sample_stats"), record)
+    diagnosis = convergence.diagnose(table, groups.get("sample_stats"), record)
     draws = Draws.fitted(study, groups, record)
     index, rng = _ahead(study, shared["ahead"]), settings.rng("forecast")
     drawn = ready(draws.thinned(_DRAWS), None, index).collect(
@@ -193,7 +193,7 @@ def _scored(
     parts = []
     for name, series in study.series.items():
         observed = series.target.to_numpy()[fitted : len(index)]
-        used = series.used(study, index)
+        used = series.used(index)
         steps = np.cumsum(used[series.rows[-1] + 1 :]) if len(series.rows) else np.zeros(0, int)
         rows = np.flatnonzero(used[fitted:] & np.isfinite(observed))
         drawn = result[f"series:{name}"][:, rows]

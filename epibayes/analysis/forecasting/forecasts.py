@@ -13,11 +13,13 @@ import pandas as pd
 from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.dynamics.clock import plain, usual_interval
 from epibayes.errors import EpibayesError
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws, predict
+from epibayes.simulation.observing import Given
 from epibayes.simulation.runs import Run
 from epibayes.specification.declaration import Declaration
-from epibayes.specification.observations import Given, Series
 from epibayes.specification.scenarios import Scenario
+from epibayes.specification.series import Series
 
 QUANTILES = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
 COLUMNS = ["mean", "sd", *QUANTILES, "observed"]
@@ -93,7 +95,7 @@ def forecast(draws: Draws, scenario: Scenario | None, index: pd.Index, seed: int
     """The predictive distribution of each value that is due after the fitted rows."""
     study, drawn = draws.study, simulate(draws, scenario, index, seed)
     later = np.arange(len(index)) >= len(study.fitted_index)
-    due = {k: later & series.surveillance.due(study, index) for k, series in study.series.items()}
+    due = {k: later & series.surveillance.due(index) for k, series in study.series.items()}
     if not any(rows.any() for rows in due.values()):
         raise EpibayesError(f"No value is due by {plain(index[-1])}. Look further ahead.")
     return _table((study.series[k], index[rows], drawn[k][:, rows]) for k, rows in due.items())
@@ -155,8 +157,10 @@ def can_nowcast(series: Series) -> bool:
 
 def _completed(series: Series, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Each count plus its late reports. The count so far tells of a negative binomial's rate."""
-    seen, (mean, size) = series.values[:, None], series.conditional(run)
-    arrived = (series.expected(run, complete=False) / series.expected(run))[series.rows]
+    seen, (mean, size) = series.values[:, None], observing.conditional(series, run)
+    arrived = (observing.expected(series, run, complete=False) / observing.expected(series, run))[
+        series.rows
+    ]
     late = mean * np.maximum(1 / arrived - 1, 0)
     if size is not None:
         late, size = late * (size + seen) / (size + mean), size + seen

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import ast
 import functools
+import graphlib
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -237,3 +238,14 @@ def check_name(name: object, role: str) -> str:
         meaning = "the time since the start" if name == "t" else "3.14159..."
         raise EpibayesError(f"'{name}' is {meaning}, so it cannot name a {role}. Rename it.")
     return name
+
+
+def dependency_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
+    """The names in `needs`, each after those it needs. A circular definition is refused."""
+    try:
+        return [name for name in graphlib.TopologicalSorter(needs).static_order() if name in needs]
+    except graphlib.CycleError as error:
+        raise EpibayesError(
+            f"These definitions go in a circle: {' -> '.join(error.args[1])}. "
+            "Give one of them a value or a prior."
+        ) from None

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 
-from epibayes.compat import DifferentiableOp
+from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import Equations
 from epibayes.dynamics.solvers.cvodes import Pieces, require
@@ -18,7 +19,7 @@ from epibayes.dynamics.solvers.cvodes import Pieces, require
 warnings.filterwarnings("ignore", "Numba will use object mode to run Sunode")
 
 
-class _PiecesOp(DifferentiableOp):
+class _PiecesOp(Differentiable, Op):
     __props__ = ("pieces",)
 
     def __init__(self, pieces: Pieces) -> None:

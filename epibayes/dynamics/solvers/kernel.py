@@ -96,7 +96,7 @@ _CALLS = """\
 import numba
 import numpy as np
 
-from epibayes.dynamics.kernel import _count_failure
+from epibayes.dynamics.solvers.kernel import _count_failure
 
 F = numba.types.CPointer(numba.float64)
 I = numba.types.CPointer(numba.int64)

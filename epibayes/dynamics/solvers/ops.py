@@ -9,16 +9,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from epibayes import cache
-from epibayes.compat import DifferentiableOp
+from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.kernel import Kernel, layout_of
 from epibayes.dynamics.stochastic.filtering import FilterKernel
 
 
-class _KernelOp(DifferentiableOp):
+class _KernelOp(Differentiable, Op):
     __props__ = ("kernel",)
     entry: str
 
@@ -62,7 +63,7 @@ class Pull(_KernelOp):
         return Apply(self, variables, [initial, variables[0].type()])
 
 
-class Estimate(DifferentiableOp):
+class Estimate(Differentiable, Op):
     """The particle filter's log-likelihood. It has no gradient."""
 
     __props__ = ("kernel", "particles", "seed")

@@ -10,23 +10,21 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epibayes import cache
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.solvers.codegen import code, fill
 from epibayes.dynamics.stochastic import binomials, weights
 from epibayes.dynamics.stochastic.noise import Count, counts_of
 from epibayes.dynamics.stochastic.simulator import blocks, drawn, header, supply
 
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
-
 _FILTER = """
 # Compiled against binomials and weights {version}
-from epibayes.dynamics.binomials import binomials, expm1
-from epibayes.dynamics.weights import fingerprint, resample, reweigh, score
+from epibayes.dynamics.stochastic.binomials import binomials, expm1
+from epibayes.dynamics.stochastic.weights import fingerprint, resample, reweigh, score
 
 STATES = {states}
 
@@ -170,7 +168,7 @@ class FilterKernel:
     source: str = field(repr=False)
 
     @classmethod
-    def of(cls, system: System, readings: Sequence[Reading], known: int) -> FilterKernel:
+    def of(cls, system: FlowNetwork, readings: Sequence[Reading], known: int) -> FilterKernel:
         """The filter. An exact reading's mean is one flow total."""
         exact = {int(r.mean.name[1:]): s for s, r in enumerate(readings) if r.family == "exact"}
         counts, flows = counts_of(system, exact), range(len(system.flows))

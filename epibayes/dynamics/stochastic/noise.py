@@ -20,42 +20,19 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 from sympy.codegen.cfunctions import expm1
 
 from epibayes.dynamics.expressions.symbolic import maximum, minimum
+from epibayes.dynamics.flows import NOISE, FlowNetwork
 from epibayes.dynamics.solvers.codegen import STEP, Equations
-from epibayes.errors import EpibayesError, nearest
 
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import Flow, System
-
-KINDS = ("hazard", "poisson", "probability", "none")
 _SMALL = sympy.Float(1e-100)  # its square is still a float, so derivatives stay finite
 
 
-def check_noise(noise: Any, flows: Mapping[str, Flow]) -> dict[str, str]:
-    """A declaration's choices of noise, by flow."""
-    if not isinstance(noise, Mapping):
-        raise EpibayesError(
-            'noise takes a kind for each flow, such as {"infection": "poisson"}. To call a flow '
-            "'noise', pass the flows as a dictionary."
-        )
-    for name, kind in noise.items():
-        if name not in flows:
-            raise EpibayesError(f"noise names '{name}', not a flow. {nearest(name, flows)}")
-        if kind not in KINDS:
-            raise EpibayesError(f"The noise of '{name}' cannot be '{kind}'. {nearest(kind, KINDS)}")
-        if flows[name].source is None and kind in ("hazard", "probability"):
-            raise EpibayesError(
-                f"'{name}' leaves no compartment, so it has no {kind}. Use 'poisson' or 'none'."
-            )
-    return dict(noise)
-
-
-def kinds_of(system: System) -> list[str]:
+def kinds_of(system: FlowNetwork) -> list[str]:
     """The noise of every flow, defaults included."""
     return [
         system.noise.get(name, "hazard" if flow.source else "poisson")
@@ -75,11 +52,11 @@ class Count:
     after: tuple[int, ...]  # the flows that have already taken from that supply
 
 
-def counts_of(system: System, first: Collection[int] = ()) -> list[Count]:
+def counts_of(system: FlowNetwork, first: Collection[int] = ()) -> list[Count]:
     """Every flow's count, in the order of drawing. Flows in `first` lead their compartment's."""
     equations, kinds = system.equations, kinds_of(system)
     exits: dict[int | None, list[int]] = {}
-    for j in sorted(range(len(kinds)), key=lambda j: (KINDS.index(kinds[j]), j not in first)):
+    for j in sorted(range(len(kinds)), key=lambda j: (NOISE.index(kinds[j]), j not in first)):
         exits.setdefault(equations.moves[j][0], []).append(j)
     counts = []
     for source, flows in exits.items():
@@ -118,7 +95,7 @@ def _competing(hazards: Mapping[int, Any]) -> dict[int, Any]:
     return {j: -expm1(-total * STEP) * hazard / total for j, hazard in hazards.items()}
 
 
-def expected(system: System) -> Equations:
+def expected(system: FlowNetwork) -> Equations:
     """Equations whose Euler step moves each flow's expected count."""
     equations = system.equations
     means: dict[int, Any] = {}

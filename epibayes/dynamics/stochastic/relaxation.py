@@ -12,17 +12,15 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 
 from epibayes.dynamics.expressions.symbolic import maximum, where
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.solvers.codegen import EULER, STEP, Equations
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.dynamics.stochastic.noise import Count, counts_of
-
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
 
 _FLOOR = 1e-9
 
@@ -46,7 +44,7 @@ class Relaxation:
 
     @classmethod
     def of(
-        cls, system: System, observed: Collection[int], fixed: Mapping[str, float]
+        cls, system: FlowNetwork, observed: Collection[int], fixed: Mapping[str, float]
     ) -> Relaxation:
         """`fixed` holds constant parameters, which may make a flow certain."""
         equations, counts = system.equations, counts_of(system)
@@ -106,7 +104,7 @@ def _certainty(count: Count, constants: Mapping[Any, Any]) -> int | None:
     return 1 if surely or count.law == "none" else None
 
 
-def _balanced(system: System, hidden: list[int]) -> dict[int, int]:
+def _balanced(system: FlowNetwork, hidden: list[int]) -> dict[int, int]:
     """For each compartment with a coordinate, the flow that its balance fixes.
 
     The flows form a forest that is rooted in the other compartments, so they can be solved in turn.

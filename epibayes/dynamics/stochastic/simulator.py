@@ -6,21 +6,19 @@ import functools
 import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
 
 from epibayes import cache
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import STEP, fill, hoist, lines, program
 from epibayes.dynamics.solvers.kernel import by_draw, layout_of
 from epibayes.dynamics.stochastic import variates
 from epibayes.dynamics.stochastic.noise import Count, counts_of, kinds_of
 from epibayes.errors import EpibayesError
-
-if TYPE_CHECKING:
-    from epibayes.dynamics.system import System
 
 _HEADER = """\
 # Compiled against variates {version}
@@ -29,7 +27,7 @@ import math
 import numba
 import numpy as np
 
-from epibayes.dynamics.variates import (
+from epibayes.dynamics.stochastic.variates import (
     binomial, branch, log_binomial, log_limited_poisson, log_poisson, poisson, uniform
 )
 
@@ -90,14 +88,14 @@ def drawn(count: Count, key: str) -> str:
     return free if count.source is None else f"np.minimum({free}, np.floor({supply(count)}))"
 
 
-def whole(system: System) -> list[bool]:
+def whole(system: FlowNetwork) -> list[bool]:
     """Whether each compartment holds a count, which it does unless a flow of it has no noise."""
     moves = zip(system.equations.moves, kinds_of(system), strict=True)
     real = {side for sides, kind in moves if kind == "none" for side in sides}
     return [i not in real for i in range(len(system.compartments))]
 
 
-def blocks(system: System, counts: Sequence[Count]) -> dict[str, Any]:
+def blocks(system: FlowNetwork, counts: Sequence[Count]) -> dict[str, Any]:
     """Source for the parts of a step, on the states x0, x1, ... and the flow totals f0, f1, ...
 
     `load` reads the step's parameters, `arguments` gives each count's mean or probability a0, a1,
@@ -160,7 +158,7 @@ class Chain:
     width: int
 
     @classmethod
-    def of(cls, system: System) -> Chain:
+    def of(cls, system: FlowNetwork) -> Chain:
         """The simulator of `system`."""
         counts = counts_of(system)
         draws = [f"n{c.flow} = {drawn(c, f'branch(key, {c.flow})')}" for c in counts]

@@ -11,8 +11,7 @@ import numpy as np
 from epibayes import agents, compat  # noqa: F401  (compat silences a notice from PyMC)
 from epibayes.agents.jobs import Job, run_jobs
 from epibayes.dynamics.expressions.backends import tensors
-from epibayes.dynamics.expressions.parsing import Expression
-from epibayes.dynamics.system import dependency_order
+from epibayes.dynamics.expressions.parsing import Expression, dependency_order
 from epibayes.errors import EpibayesError
 from epibayes.inference.abc.summaries import Summary, features
 from epibayes.specification.agents import AgentDeclaration

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from epibayes import compat
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.basis import Basis
 from epibayes.inference.density.tapes.interpreter import BASIS, Record, interpreter
@@ -108,10 +109,6 @@ class Density:
         """The same with other values, of the same shapes, in its `pm.Data`."""
         return self._with({f"data {name}": value for name, value in data.items()})
 
-    def with_weights(self, weights: Mapping[str, Any]) -> Self:
-        """The same with each observation's log-density weighted. A weight of 0 leaves it out."""
-        return self._with({f"weight {name}": value for name, value in weights.items()})
-
     def without_jacobian(self) -> Self:
         """The density of the parameters as declared, whose maximum is the usual MAP estimate."""
         return self._with({"jacobian": 0.0})
@@ -139,17 +136,11 @@ class Density:
                 values[i], slopes[i] = -np.inf, 0
         return values, slopes
 
-    def nuts(self, shift: np.ndarray, scale: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
-        """`nuts_in` the basis x = shift + scale z. A vector as `scale` is diagonal."""
-        return self.nuts_in(Basis.straight(shift, scale), **options)
-
     def nuts_in(self, basis: Basis, **options: Any) -> tuple[np.ndarray, Any]:
         """Run nutpie from within one unit of z = 0: x (chain, draw, size), and statistics."""
         import nutpie
         import pyarrow
         import xarray
-
-        from epibayes import compat
 
         target = _for_nutpie(self._in(basis), self.size)
         options = {**compat.low_rank_options(), **options}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +11,11 @@ from epibayes.dynamics.expressions.backends import tensors
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
 from epibayes.simulation.labels import dims_of, series_dims
+from epibayes.simulation.processes.table import process_of
 from epibayes.simulation.queries import FORMS
 from epibayes.simulation.runs import Run
+from epibayes.specification.declaration import Declaration
 from epibayes.specification.values import Values
-
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
 
 
 def prior_model(study: Declaration) -> tuple[Any, Values]:
@@ -54,12 +53,14 @@ def build_model(study: Declaration, steps: float, deterministics: bool = True) -
     import pymc as pm
 
     model, values = prior_model(study)
-    run = Run(study, values, study.fitted_index, steps, np.zeros(1, dtype=np.int64))
+    run = Run(
+        study, process_of(study), values, study.fitted_index, steps, np.zeros(1, dtype=np.int64)
+    )
     with model:
         dims = series_dims(study)
         for dim, labels in dims.values():
             model.add_coord(dim, labels)
-        study.process.add_likelihood(run, {name: dim for name, (dim, _) in dims.items()})
+        run.process.add_likelihood(run, {name: dim for name, (dim, _) in dims.items()})
         for name in study.reported if deterministics else ():
             if name not in model.named_vars and _is_symbolic(study, name):
                 value = run[name]

@@ -1,23 +1,27 @@
-"""Units that share nothing unknown, fitted one by one. Together their draws are a joint fit."""
+"""The posterior of several units: together, or one by one where they share nothing unknown."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from epibayes.batches import Failure, run_batch
 from epibayes.errors import EpibayesError
-from epibayes.inference.samplers.settings import Problem, Samples, Settings
-from epibayes.simulation.processes import units
+from epibayes.inference import pipeline
+from epibayes.inference.plans import smooth
+from epibayes.inference.plans.problem import Problem
+from epibayes.inference.samplers.settings import Samples, Settings
+from epibayes.simulation.draws import Draws
+from epibayes.specification import units
+from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import to_plain
+from epibayes.specification.processes import Units
 from epibayes.specification.values import Values, bare
 
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
-
+_POOLED_DRAWS = 2000  # in each chain, since what the units share mixes slowly
 # How the statistics of the units' draws become those of the joint draw.
 _JOINED: dict[str, Any] = {
     "diverging": np.any,
@@ -28,21 +32,12 @@ _JOINED: dict[str, Any] = {
 }
 
 
-def check_separable(study: Declaration) -> None:
-    """Refuse a prior or a series that ties units together."""
-    (over,) = units.axes(study)
-    for name, prior in study.definitions.priors.items():
-        if prior.dims[-1:] != (over,):
-            raise EpibayesError(
-                f"The units share '{name}', so they cannot be fitted separately. Give its prior "
-                f"dims='{over}', or fix it."
-            )
-    for name, series in study.series.items():
-        if not units.of_one_unit(series.mean):
-            raise EpibayesError(
-                f"The series '{name}' is not that of one unit, so the units cannot be fitted "
-                "separately. Write its mean as unit(x, 'label'), or leave it out."
-            )
+def sample(problem: Problem) -> Samples:
+    """Draws for all the units."""
+    if problem.study.process.separately:
+        return _sample_each(problem)
+    pooled = units.count(problem.study) > 1
+    return smooth.sample(problem.by_default(draws=_POOLED_DRAWS) if pooled else problem)
 
 
 def alone(study: Declaration, label: str) -> Declaration:
@@ -61,7 +56,7 @@ def alone(study: Declaration, label: str) -> Declaration:
         if (units.of_one_unit(series.mean) or "  ")[1] == label
     }
     return study.replace(
-        process=units.Units(over),
+        process=Units(over),
         coords={**study.coords, over: [label]},
         parameters=parameters,
         observe=observe,
@@ -71,18 +66,17 @@ def alone(study: Declaration, label: str) -> Declaration:
 
 
 def _fit_one(settings: Mapping[str, Any], task: Mapping[str, Any]) -> dict[str, Any]:
-    from epibayes.inference import fitting
-    from epibayes.specification.declaration import Declaration
-
     study = Declaration.from_dict(task["study"])
-    groups, record = fitting.fit(study, Settings(**{**settings, "seed": task["seed"]}), True)
+    groups, record = pipeline.run(
+        smooth.sample, study, Settings(**{**settings, "seed": task["seed"]}), True
+    )
     result = {f"value {k}": groups["posterior"][k].to_numpy() for k in study.definitions.priors}
     statistics = groups.get("sample_stats", {})
     result |= {f"statistic {k}": statistics[k].to_numpy() for k in _JOINED if k in statistics}
     return result | {"record": to_plain(record)}
 
 
-def sample_each(problem: Problem) -> Samples:
+def _sample_each(problem: Problem) -> Samples:
     """Fit every unit as a task of a batch. It takes the options `executor` and `directory`."""
     import xarray as xr
 
@@ -136,8 +130,6 @@ def _record(records: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_independent(problem: Problem, parts: list[Declaration]) -> None:
     """A sum or an index over the units would mean something else in a unit alone."""
-    from epibayes.simulation.draws import Draws
-
     if problem.prior is None:
         return
     middle = {name: np.median(value, axis=0)[None] for name, value in problem.prior.items()}

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import collections
-import functools
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,18 +9,13 @@ import numpy as np
 import scipy.special
 import threadpoolctl
 
-from epibayes import cache
-from epibayes.errors import EpibayesError
+from epibayes import compat
 from epibayes.inference.density.basis import Basis, bent
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.density.model import build_model
-from epibayes.inference.impossible import why_impossible
 from epibayes.inference.samplers import modes as optimisation
 from epibayes.inference.samplers.modes import Mode
-from epibayes.inference.samplers.settings import MIN_ESS, Problem, Samples, Settings
-from epibayes.specification.declaration import Declaration
+from epibayes.inference.samplers.settings import MIN_ESS, Samples, Settings
 
-_RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 _REAL_MASS = 0.02
 _NEGLIGIBLE = 0.01  # a mode that holds less hardly moves a 95% interval
 _TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after trouble
@@ -39,57 +31,6 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
-
-
-def sample(problem: Problem) -> Samples:
-    """Sample a study whose likelihood can be computed and differentiated."""
-    settings = problem.settings
-    if settings.sampler == "smc":
-        from epibayes.inference.samplers.smc import sample_smc
-
-        return sample_smc(build_model(problem.study, problem.steps, False), settings)
-    starts = settings.take(starts=8)["starts"]
-    settings.say("Preparing the model")
-    density = density_of(problem.study, problem.steps)
-    settings.say("Looking for the mode")
-    modes = modes_of(density, problem.prior, settings, starts)
-    if not modes:
-        raise EpibayesError(why_impossible(problem))
-    nearby = modes[0].place(settings.rng("steps").standard_normal((20, density.size)) / 2)
-    problem.check_steps(density.constrain(nearby))
-    return (laplace if settings.sampler == "map" else nuts)(density, modes, settings)
-
-
-def density_of(study: Declaration, steps: float) -> Density:
-    """The posterior. Studies that differ only in their observed values share one, even on disk."""
-    key = _structure(study, steps)
-    build = functools.partial(build_model, study, steps, deterministics=False)
-    # The source of a process that was defined elsewhere is not part of the fingerprint.
-    lasting = type(study.process).__module__.startswith("epibayes.")
-    if key in _RECENT:
-        _RECENT.move_to_end(key)
-    elif lasting and (record := cache.recall(key)):
-        _RECENT[key] = Density.from_dict(record, build)
-    else:
-        _RECENT[key] = Density(build())
-        if lasting and (record := _RECENT[key].to_dict()):
-            cache.keep(key, record)
-    while len(_RECENT) > 8:
-        _RECENT.popitem(last=False)
-    observed = (series for series in study.series.values() if len(series.rows))
-    return _RECENT[key].with_data({series.data_name: series.values for series in observed})
-
-
-def _structure(study: Declaration, steps: float) -> str:
-    """All that the log-density depends on, except the observed values."""
-    record = study.to_dict()
-    for key in ("data", "scenarios", "published", "published_values", "name", "title", "caveats"):
-        record.pop(key, None)
-    rows = {k: [s.rows.tolist(), s.column.isna().tolist()] for k, s in study.series.items()}
-    times = list(map(str, study.timeline.index))
-    fitted = len(study.fitted_index)
-    process = repr(type(study.process))
-    return json.dumps([record, rows, times, fitted, float(steps), process, cache.fingerprint()])
 
 
 def modes_of(
@@ -192,8 +133,6 @@ def _trap(density: Density, best: Mode, x: np.ndarray, statistics: Any) -> float
 def _least_ess(x: np.ndarray) -> float:
     """In the bulk or the tails, over the last axis of (chain, draw, coordinate)."""
     import xarray
-
-    from epibayes import compat
 
     data, ess = xarray.Dataset({"x": (("chain", "draw", "coordinate"), x)}), compat.arviz().ess
     both = ess(data, method="bulk"), ess(data, method="tail", prob=(0.05, 0.95))

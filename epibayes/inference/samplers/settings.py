@@ -5,16 +5,13 @@ from __future__ import annotations
 import numbers
 import os
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from epibayes.errors import EpibayesError, nearest
-
-if TYPE_CHECKING:
-    from epibayes.specification.declaration import Declaration
 
 SAMPLERS = ("nuts", "smc", "map")
 MIN_ESS = 400  # the effective draws that a converged fit has
@@ -68,27 +65,6 @@ class Settings:
         for key in (key for key in self.options if key not in defaults):
             raise EpibayesError(f"This sampler has no option '{key}'. {nearest(key, defaults)}")
         return defaults | dict(self.options)
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A study to sample with given solver steps.
-
-    `prior` holds draws of the priors, unless one is improper. A sampler calls `check_steps` with
-    plausible values as soon as it has some, and is then restarted if the steps are too coarse.
-    """
-
-    study: Declaration
-    steps: float
-    settings: Settings
-    prior: Mapping[str, np.ndarray] | None
-    check_steps: Callable[[Mapping[str, np.ndarray]], None]
-
-    def by_default(self, draws: int) -> Problem:
-        """The same with so many draws in each NUTS chain, unless the user chose."""
-        if self.settings.sampler in (None, "nuts") and self.settings.draws is None:
-            return replace(self, settings=replace(self.settings, draws=draws))
-        return self
 
 
 @dataclass

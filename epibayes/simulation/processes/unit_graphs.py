@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 
 from epibayes.dynamics.expressions.parsing import Expression
-from epibayes.dynamics.solvers import units_kernel as lanes
-from epibayes.simulation.processes import units
-from epibayes.simulation.processes.units import of_one_unit
-from epibayes.specification.likelihoods import families as likelihoods
+from epibayes.simulation.processes.ode import OdeProcess
+from epibayes.simulation.processes.splits import Split, kept_split
+from epibayes.simulation.runs import Run
+from epibayes.specification import units
+from epibayes.specification.likelihoods.families import FLOOR
 from epibayes.specification.parameters import Parameters
 from epibayes.specification.priors import Prior
+from epibayes.specification.series import Series
+from epibayes.specification.units import of_one_unit
 from epibayes.specification.values import Values
 
-if TYPE_CHECKING:
-    from epibayes.simulation.runs import Run
-    from epibayes.specification.observations import Series
 
-
-class SymbolicSplit(units.Split):
+class SymbolicSplit(Split):
     """The units in PyTensor: one graph for a placeholder unit, vectorised over all of them."""
 
     def __init__(self, run: Run) -> None:
+        import pytensor.tensor as pt
+
+        from epibayes.dynamics.solvers import units_kernel
+
         super().__init__(run)
         found, shared_out = self._static(run.values)
         own = {name: found[name][..., 0].type() for name in found if name in shared_out}
@@ -38,11 +37,13 @@ class SymbolicSplit(units.Split):
         parameters = Parameters({**run.values.parameters, **dict.fromkeys(found, Prior("Flat"))})
         given = {**run.values.given, **found, **own}
         values = Values(parameters, given, run.values.clock, run.backend)
-        self._unit = dataclasses.replace(run, study=self._study, values=values)
+        self._unit = dataclasses.replace(
+            run, study=self._study, process=OdeProcess(), values=values
+        )
         grid, initial, rates = self._unit.inputs()
         initial = [self._units_last(value) for value in initial]
         rates = [self._units_last(value if value.ndim else value[None]) for value in rates]
-        paths = lanes.solve(run.study.system.equations, grid, initial, rates, self.size)
+        paths = units_kernel.solve(run.study.system.equations, grid, initial, rates, self.size)
         self._paths = paths.transpose(2, 0, 1)
         self.ok = paths[0, 0, 0] > -np.inf
         vars(self._unit)["path"] = self._paths[0].type()
@@ -50,6 +51,9 @@ class SymbolicSplit(units.Split):
 
     def _spread(self, value: Any) -> Any:
         """A value of the placeholder with the units as its first axis, if it differs by unit."""
+        from pytensor.graph.replace import vectorize_graph
+        from pytensor.graph.traversal import ancestors
+
         used = {v: self._swaps[v] for v in ancestors([value]) if v in self._swaps}
         return vectorize_graph(value, used) if used else value
 
@@ -59,6 +63,8 @@ class SymbolicSplit(units.Split):
 
     def by_unit(self, expression: Expression, rows: bool = False) -> Any:
         """An expression with the units as its first axis; in every row if `rows`."""
+        import pytensor.tensor as pt
+
         one = self._unit.series(expression) if rows else self._unit.evaluate(expression)
         value = self._spread(one)
         return pt.repeat(one[None], self.size, 0) if value is one else value
@@ -70,6 +76,8 @@ class SymbolicSplit(units.Split):
         return self.by_unit(expression)[list(chosen)].sum(axis=0)
 
     def each(self, expression: Expression) -> Any:
+        import pytensor.tensor as pt
+
         study, value = self._study, self.by_unit(expression)
         timed = {"t", "R_control", "R_effective", *study.system.compartments, *study.system.flows}
         inputs = study.inputs_of([expression])
@@ -96,18 +104,21 @@ def add_together(run: Run, dims: Mapping[str, str]) -> dict[str, str]:
 
 
 def _add(run: Run, mean: Expression, members: Sequence[Series]) -> None:
+    import pymc as pm
+    import pytensor.tensor as pt
+
     family, lengths = members[0].family, [len(series.rows) for series in members]
     unit = np.repeat(_positions(run, [series.mean for series in members]), lengths)
     rows = np.concatenate([series.rows for series in members])
-    expected = units.split(run).by_unit(mean, rows=True).T.ravel()
+    expected = kept_split(run, SymbolicSplit).by_unit(mean, rows=True).T.ravel()
     expected = expected[rows * units.count(run.study) + unit]
     if family.positive:
-        expected = pt.maximum(expected, 0) + likelihoods.FLOOR
+        expected = pt.maximum(expected, 0) + FLOOR
     dtype = "int64" if family.counts else "float64"
     data = [pm.Data(s.data_name, s.values.astype(dtype), shape=s.values.shape) for s in members]
     family.distribution(
         f"{members[0].name}_to_{members[-1].name}",
-        pt.switch(units.split(run).ok, expected, -np.inf),
+        pt.switch(kept_split(run, SymbolicSplit).ok, expected, -np.inf),
         _noise(run, [series.noise for series in members if series.noise], lengths),
         observed=pt.concatenate(data),
     )
@@ -119,10 +130,14 @@ def _positions(run: Run, expressions: Sequence[Expression]) -> list[int]:
 
 def _noise(run: Run, noises: Sequence[Expression], lengths: Sequence[int]) -> Any:
     """The second parameter of every value, if the family has one."""
+    import pytensor.tensor as pt
+
     if len(set(noises)) <= 1:
         return run.evaluate(noises[0]) if noises else None
     inner = {found and found[0] for found in map(of_one_unit, noises)}
     if len(inner) == 1 and (shared := inner.pop()):
-        return units.split(run).by_unit(shared)[np.repeat(_positions(run, noises), lengths)]
+        return kept_split(run, SymbolicSplit).by_unit(shared)[
+            np.repeat(_positions(run, noises), lengths)
+        ]
     each = pt.stack([run.evaluate(noise) for noise in noises])
     return each[np.repeat(np.arange(len(noises)), lengths)]

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from epibayes.errors import EpibayesError, nearest
-
 # Added to a mean that must be positive, so that a count where none is expected is unlikely rather
 # than impossible.
 FLOOR = 1e-9
@@ -74,7 +72,7 @@ def _poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(huge, np.round(mean), rng.poisson(np.where(huge, 0, mean)))
 
 
-class _Poisson(Family):
+class Poisson(Family):
     name = "poisson"
     persists = True
     counts = True
@@ -91,7 +89,7 @@ class _Poisson(Family):
         return _poisson(mean, rng)
 
 
-class _NegativeBinomial(Family):
+class NegativeBinomial(Family):
     """The variance is mean + mean^2 / alpha."""
 
     name = "negbin"
@@ -118,7 +116,7 @@ class _NegativeBinomial(Family):
         return noise / factor
 
 
-class _Normal(Family):
+class Normal(Family):
     """Least squares, with the size of the errors estimated."""
 
     name = "normal"
@@ -148,7 +146,7 @@ class _Normal(Family):
         return mean + error
 
 
-class _LogNormal(Family):
+class LogNormal(Family):
     """The "mean" is the median."""
 
     name = "lognormal"
@@ -165,7 +163,7 @@ class _LogNormal(Family):
         return pm.LogNormal(name, mu=mu, sigma=noise, **keywords)
 
     def log_density(self, y: np.ndarray, mean: np.ndarray, noise: Any) -> np.ndarray:
-        return _Normal().log_density(np.log(y), np.log(mean), noise) - np.log(y)
+        return Normal().log_density(np.log(y), np.log(mean), noise) - np.log(y)
 
     def draw(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.lognormal(np.log(mean), noise)
@@ -180,7 +178,7 @@ class _LogNormal(Family):
         return y <= 0, "values above zero"
 
 
-class _ChiSquare(Family):
+class ChiSquare(Family):
     """Minus half of Pearson's statistic. It is an objective, not a normalised density.
 
     Its optimum is the minimum chi-square estimate. Predictions use the normal errors, with
@@ -209,33 +207,3 @@ def _pearson(y: Any, mean: Any) -> Any:
 
 def _pearson_draw(mean: Any, rng: Any = None, size: Any = None) -> np.ndarray:
     return rng.normal(mean, np.sqrt(mean), size)
-
-
-FAMILIES: dict[str, Family] = {
-    kind.name: kind() for kind in (_NegativeBinomial, _Poisson, _Normal, _LogNormal, _ChiSquare)
-}
-_ALIASES = {
-    "negative-binomial": "negbin",
-    "least-squares": "normal",
-    "lsq": "normal",
-    "gaussian": "normal",
-    "chi-square": "chisq",
-    "chi2": "chisq",
-}
-AUTOREGRESSIVE = "-ar"
-
-
-def canonical(name: Any) -> str:
-    """The usual spelling of a likelihood: a family's name, with "-ar" if its errors persist."""
-    written = str(name).lower().replace("_", "-")
-    key = written.removesuffix(AUTOREGRESSIVE)
-    usual = _ALIASES.get(key, key) + written.removeprefix(key)
-    known = [*FAMILIES, *(k + AUTOREGRESSIVE for k, kind in FAMILIES.items() if kind.persists)]
-    if usual not in known:
-        raise EpibayesError(f"There is no likelihood '{name}'. {nearest(name, known)}")
-    return usual
-
-
-def family(name: Any) -> Family:
-    """The family of the likelihood called `name`."""
-    return FAMILIES[canonical(name).removesuffix(AUTOREGRESSIVE)]

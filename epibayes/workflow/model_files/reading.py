@@ -12,7 +12,8 @@ from typing import Any
 
 from epibayes.dynamics.clock import moment
 from epibayes.dynamics.expressions.parsing import Expression, check_name, parse
-from epibayes.dynamics.system import Flow, System
+from epibayes.dynamics.flows import Flow
+from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import read_observation
 from epibayes.specification.parameters import define

@@ -40,7 +40,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from epibayes.dynamics.kernel import _count_failure
+from epibayes.dynamics.solvers.kernel import _count_failure
 
 N = numba.int64
 OPTIONS = dict(error_model="numpy", fastmath={{"contract"}})
