@@ -81,17 +81,14 @@ def test_constraining_and_unconstraining_are_inverses(varied):
     np.testing.assert_allclose(density.unconstrain(values), x, atol=1e-9)
 
 
-def test_data_and_weights_change_only_their_terms(varied):
+def test_data_change_only_their_terms(varied):
     _, density, x = varied
     at = {name: value[0] for name, value in density.constrain(x[None]).items()}
     mean, before = 20 * at["rate"] * np.exp(at["walk"]), density(x)[0]
     terms = scipy.stats.nbinom(at["size"], at["size"] / (at["size"] + mean)).logpmf
-    other, weights = COUNTS[::-1], np.array([0, 1, 0.5, 2, 1])
+    other = COUNTS[::-1]
     changed = density.with_data({"y": other})
     assert changed(x)[0] - before == pytest.approx(terms(other).sum() - terms(COUNTS).sum())
-    weighted = density.with_weights({"counts": weights})
-    assert weighted(x)[0] - before == pytest.approx((weights - 1) @ terms(COUNTS))
-    assert weighted.with_data({"y": [-1, *COUNTS[1:]]})(x)[0] == weighted(x)[0]
     assert density.with_data({"y": [-1, *COUNTS[1:]]})(x)[0] == -np.inf
     assert density(x)[0] == before
     with pytest.raises(eb.EpibayesError, match="no data z"):
