@@ -10,6 +10,10 @@ import pandas as pd
 _RECENT = 28  # changes that the baseline draws from
 SCORES = ["values", "coverage", "crps", "baseline_crps", "relative", "relative_log"]
 ALL = "all"
+INTERVAL_SCORES = (
+    *("wis", "dispersion", "overprediction", "underprediction", "wis_log"),
+    *("coverage_50", "coverage_95"),
+)
 
 
 def baseline(
@@ -27,6 +31,38 @@ def baseline(
     steps = np.random.default_rng(seed).choice(np.append(changes, -changes), (count, ahead))
     paths = np.maximum(values[-1] + steps.cumsum(axis=1), 0 if values.min() >= 0 else -np.inf)
     return np.expm1(paths) if log else paths
+
+
+def interval_scores(
+    observed: np.ndarray, quantiles: np.ndarray, levels: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each value and its row of quantiles: the weighted interval score and what goes with it.
+
+    The score is twice the mean pinball loss. Its three parts (Bracher et al. 2021) need levels that
+    pair up around the median, and coverage needs the levels of its interval; without them, NaN.
+    """
+    import scoringrules
+
+    def wis(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        inside = np.clip(levels, 1e-12, 1 - 1e-12)
+        return 2 * np.asarray(scoringrules.quantile_score(y[:, None], x, inside)).mean(axis=1)
+
+    found = dict.fromkeys(INTERVAL_SCORES, np.full(len(observed), np.nan))
+    found["wis"] = wis(observed, quantiles)
+    logged = wis(*(np.log1p(np.maximum(x, 0)) for x in (observed, quantiles)))
+    found["wis_log"] = np.where(observed >= 0, logged, np.nan)
+    if np.allclose(levels, 1 - levels[::-1]):
+        above, lower = quantiles - observed[:, None], (1 + np.sign(np.round(0.5 - levels, 9))) / 2
+        found["overprediction"] = 2 * (np.maximum(above, 0) * lower).mean(axis=1)
+        found["underprediction"] = 2 * (np.maximum(-above, 0) * lower[::-1]).mean(axis=1)
+        widths = quantiles[:, ::-1] - quantiles
+        found["dispersion"] = 2 * (widths * levels * lower).mean(axis=1)
+    for percent in (50, 95):
+        ends = np.isclose(np.abs(levels - 0.5), percent / 200)
+        if ends.sum() == 2:
+            low, high = quantiles[:, ends].T
+            found[f"coverage_{percent}"] = 1.0 * ((low <= observed) & (observed <= high))
+    return found
 
 
 def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np.ndarray]:
