@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from epibayes.released import MovedModules
 
 if TYPE_CHECKING:
     from epibayes import papers as papers
@@ -62,6 +65,7 @@ _PUBLIC = {
     "write_report": "report.page:write_report",
 }
 __all__ = list(_PUBLIC)
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

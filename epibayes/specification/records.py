@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def to_record(instance: Any) -> dict[str, Any]:
-    """The fields that differ from their defaults. A default must therefore never change."""
+    """The fields that differ from their defaults. Changing a default needs a migration."""
     record = {}
     for field in dataclasses.fields(instance):
         value = getattr(instance, field.name)

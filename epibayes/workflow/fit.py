@@ -27,6 +27,7 @@ from epibayes.analysis.checks.findings import Findings
 from epibayes.analysis.forecasting import forecasts
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.inference.results import quantities
+from epibayes.released import moved_names
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain
 from epibayes.specification.declaration import Declaration
@@ -34,6 +35,7 @@ from epibayes.specification.published import Published
 from epibayes.specification.scenarios import Scenario
 from epibayes.workflow import display, storage
 from epibayes.workflow.estimate import Estimate, StudyT
+from epibayes.workflow.migrations import FORMAT
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,7 +55,7 @@ class Fit(Estimate[StudyT]):
     """
 
     def __init__(self, study: StudyT, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
-        self.study, self.record, self._groups = study, dict(record), dict(groups)
+        self.study, self.record, self._groups = study, {"format": FORMAT, **record}, dict(groups)
         self._chains = groups["posterior"].sizes["chain"]
 
     @functools.cached_property
@@ -351,3 +353,6 @@ def _warned(table: pd.DataFrame) -> pd.DataFrame:
     for sentence in table.attrs["warnings"]:
         warnings.warn(sentence, EpibayesWarning, stacklevel=3)
     return table
+
+
+__getattr__ = moved_names(__name__)

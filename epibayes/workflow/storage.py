@@ -15,8 +15,8 @@ import pandas as pd
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import Declaration
 from epibayes.tables.cells import escaped
+from epibayes.workflow.migrations import FORMAT, migrated
 
-FORMAT = 1
 FIT = "fit.nc"
 # Files that describe one fit, and so must not outlive it.
 _DERIVED = ("summary.csv", "comparison.csv", "report.html")
@@ -130,4 +130,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
             f"{file} has format {attrs['epibayes_format']}, and this epibayes reads up to "
             f"{FORMAT}. Upgrade epibayes."
         )
-    return groups, json.loads(attrs["epibayes_study"]), json.loads(attrs["epibayes_record"])
+    saved_as = int(attrs["epibayes_format"])
+    # The record keeps the format in which the fit was first saved, however often it is saved again.
+    record = {"format": saved_as} | json.loads(attrs["epibayes_record"])
+    return groups, migrated(json.loads(attrs["epibayes_study"]), saved_as), record

@@ -1,1 +1,5 @@
 """Studies written as TOML files."""
+
+from epibayes.released import moved_names
+
+__getattr__ = moved_names(__name__)
