@@ -12,7 +12,7 @@ import scipy.stats
 from epibayes import compat
 from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.analysis.decisions.outcomes import kind_of, outcomes_under, summarised
-from epibayes.analysis.summary import ESTIMATES, estimates
+from epibayes.analysis.summary import ESTIMATES, estimates, summarize
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
 from epibayes.inference.steps import coarsest
@@ -25,6 +25,13 @@ REPRODUCTION = ["name", "published", "computed", "verdict", "note"]
 # A figure that needs a scenario or a search is computed from so many draws.
 COSTLY_DRAWS = 1024
 _SEARCHES = {"crossing", "elasticity"}
+# Sentences of a row's note. The first brings in the figure's caveat, and comes last.
+CIRCULAR = "Not an independent check:"
+BOUNDS = {"<": "Published as an upper bound.", ">": "Published as a lower bound."}
+# The columns of `compare` that comparison.csv leaves out.
+_NOT_STORED = ["probability", "r_hat", "ess_bulk", "mcse", "relation", "rounding"]
+_CONVERGENCE = ["r_hat", "ess_bulk", "mcse"]
+_Z = float(scipy.stats.norm.ppf(0.975))
 
 
 def _computed(
@@ -54,17 +61,20 @@ def _computed(
     return [values[f"{i}: {figure.name}"] for i, figure in enumerate(figures)]
 
 
-def _obeys(figure: Published, value: float) -> bool:
+def _obeys(figure: Published, value: float | np.ndarray) -> bool | np.ndarray:
     return value < figure.number if figure.relation == "<" else value > figure.number
+
+
+def _note(figure: Published, *sentences: str) -> str:
+    caveat = figure.caveat and f"{CIRCULAR} {figure.caveat}"
+    return " ".join(filter(None, [*sentences, figure.note, caveat]))
 
 
 def judge(figure: Published, computed: float) -> dict[str, Any]:
     """A row of `reproduce`."""
     close = abs(computed - figure.number) <= max(TOLERANCE * abs(figure.number), figure.rounding)
     agrees = close if figure.relation == "=" else _obeys(figure, computed)
-    bound = {"=": "", "<": "Published as an upper bound.", ">": "Published as a lower bound."}
-    source = figure.source and f"{figure.source}."
-    note = " ".join(filter(None, [source, bound[figure.relation], figure.note]))
+    note = _note(figure, figure.source and f"{figure.source}.", BOUNDS.get(figure.relation, ""))
     row = [figure.name, figure.number, computed, "reproduced" if agrees else "differs", note]
     return dict(zip(REPRODUCTION, row, strict=True))
 
@@ -115,18 +125,13 @@ def compare_values(
     chains: int | None = None,
     kinds: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Each published figure against the 95% interval of its draws.
-
-    `overlap` is the share of the published interval that lies in the posterior's, and
-    `width_ratio` the posterior's width over the published one. If the paper gave its sampler's
-    diagnostics, further columns hold them beside the same of these draws.
-    """
+    """Each published figure against the 95% interval of its draws; see `Fit.compare`."""
     rows = []
     diagnosed = any((f.sd, f.mc_error, f.geweke) != (None, None, None) for f in figures)
     for figure, draws, kind in zip(figures, values, kinds or [""] * len(figures), strict=True):
         posterior = summarised(draws, kind)
         low, high = posterior["q2.5"], posterior["q97.5"]
-        left, right = figure.interval or (np.nan, np.nan)
+        left, right = _interval(figure)
         width = right - left if right > left else np.nan
         verdict, notes = _verdict(figure, draws, low, high, kind)
         rows.append(
@@ -141,29 +146,73 @@ def compare_values(
                 **(_diagnostics(figure, draws, chains) if diagnosed else {}),
                 "verdict": verdict,
                 "source": figure.source,
-                "note": " ".join(filter(None, [figure.note, *notes])),
+                "note": _note(figure, *notes),
+                "probability": np.nan if kind == "probability" else _probability(figure, draws),
+                **_convergence(draws, chains),
+                "relation": figure.relation,
+                "rounding": figure.rounding,
             }
         )
     return pd.DataFrame(rows).set_index("name")
 
 
+def stored(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a comparison that comparison.csv holds."""
+    return table.drop(columns=_NOT_STORED)
+
+
+def _interval(figure: Published) -> tuple[float, float]:
+    """The published interval, or the 95% one that a published mean and sd imply."""
+    if figure.interval is not None:
+        return figure.interval[0], figure.interval[1]
+    half = _Z * figure.sd if figure.sd else np.nan
+    return figure.number - half, figure.number + half
+
+
+def _probability(figure: Published, draws: np.ndarray) -> float:
+    """The share of draws that obey a published bound, or lie in a published interval."""
+    known, (left, right) = draws[~np.isnan(draws)], _interval(figure)
+    if len(known) and figure.relation != "=":
+        return float(np.mean(_obeys(figure, known)))
+    if len(known) and left < right:
+        return float(np.mean((left <= known) & (known <= right)))
+    return np.nan
+
+
 def _verdict(
     figure: Published, draws: np.ndarray, low: float, high: float, kind: str
 ) -> tuple[str, list[str]]:
-    verdict, notes = "outside", []
+    verdict, notes, (left, right) = "outside", [], _interval(figure)
     if kind == "probability":
         verdict = "probability"
-    elif low == high and np.isfinite(low):
+    elif np.isfinite(low) and np.isclose(low, high, rtol=1e-12, atol=0):
         verdict = "fixed"
         notes.append("It does not vary in this fit.")
+    elif figure.relation != "=" and _obeys(figure, low) and _obeys(figure, high):
+        verdict = "bound holds"
     elif low - figure.rounding <= figure.number <= high + figure.rounding:
         verdict = "inside"
-    elif figure.relation != "=" and _obeys(figure, low):
-        verdict = "bound holds"
+    elif left <= low and high <= right:
+        verdict = "within"
+    elif left <= high and low <= right:
+        verdict = "overlaps"
+    if figure.interval is None and figure.sd:
+        notes.append("The published interval is taken as the mean ± 1.96 sd.")
     if undefined := np.isnan(draws).mean():
         verdict = "undefined" if undefined == 1 else verdict
         notes.append(f"It has no value in {undefined:.0%} of the draws, which are left out.")
     return verdict, notes
+
+
+def _convergence(draws: np.ndarray, chains: int | None) -> dict[str, float]:
+    """R-hat, bulk ESS and the mean's Monte Carlo error, of the very draws that are compared."""
+    import xarray as xr
+
+    if not chains or len(draws) < 4 * chains:
+        return dict.fromkeys(_CONVERGENCE, np.nan)
+    by_chain = draws[: len(draws) // chains * chains].reshape(chains, -1)
+    row = summarize(xr.Dataset({"x": (("chain", "draw"), by_chain)})).iloc[0]
+    return {key: float(row[key]) for key in _CONVERGENCE}
 
 
 def _diagnostics(figure: Published, draws: np.ndarray, chains: int | None) -> dict[str, float]:

@@ -61,16 +61,27 @@ class Comparison:
             f"No LOO or evidence for {k}: {why}" for k, why in self.refused.items()
         ] + self.notes
 
-    def tables(self) -> str:
-        """The estimates and the scores, as text."""
+    def table(self) -> pd.DataFrame:
+        """The estimates, as text, and the scores in one table, which `format_table` exports."""
+        table = self._estimates().join(self._scores())
+        table.attrs = {"legend": "\n".join(self.sentences())}
+        return table
+
+    def _estimates(self) -> pd.DataFrame:
         cells = self.estimates.apply(
             "{0[median]:.3g} ({0[q2.5]:.3g} to {0[q97.5]:.3g})".format, axis=1
         )
         shown = self.scores[["likelihood"]].copy()
         for quantity in self.estimates.index.unique("quantity"):
             shown[f"{quantity} (95%)"] = cells[quantity]
-        parts = [shown.fillna("").rename_axis(None).to_string()]
-        scores = self.scores[[*SCORES, *EVIDENCE]].dropna(how="all").dropna(how="all", axis=1)
+        return shown.fillna("")
+
+    def _scores(self) -> pd.DataFrame:
+        return self.scores[[*SCORES, *EVIDENCE]].dropna(how="all").dropna(how="all", axis=1)
+
+    def tables(self) -> str:
+        """The estimates and the scores, as text."""
+        parts, scores = [self._estimates().rename_axis(None).to_string()], self._scores()
         if len(scores):
             counts = {"high_k": "{:.0f}".format}
             style = {"na_rep": "", "float_format": "{:.1f}".format, "formatters": counts}

@@ -1,6 +1,9 @@
 """Plots, in Matplotlib. Each takes `ax`, draws on a new figure without it, and returns the axes."""
 
+from epibayes.report.exhibits import Exhibit, save_exhibits
 from epibayes.report.plot_checks import prcc, profile, ranks
+from epibayes.report.plot_comparison import comparison
+from epibayes.report.plot_curves import contours, curves
 from epibayes.report.plot_decisions import (
     beds,
     districts,
@@ -9,7 +12,7 @@ from epibayes.report.plot_decisions import (
     releases,
     shortage,
 )
-from epibayes.report.plot_estimates import comparison, outcomes, priors, sensitivity
+from epibayes.report.plot_estimates import distributions, outcomes, priors, sensitivity
 from epibayes.report.plot_surface import surface
 from epibayes.report.plot_system import system
 from epibayes.report.plot_time import (
@@ -22,9 +25,13 @@ from epibayes.report.plot_time import (
 )
 
 __all__ = [
+    "Exhibit",
     "beds",
     "comparison",
+    "contours",
     "counterfactual",
+    "curves",
+    "distributions",
     "districts",
     "ensemble",
     "fit",
@@ -38,6 +45,7 @@ __all__ = [
     "releases",
     "reproduction_number",
     "rt",
+    "save_exhibits",
     "sensitivity",
     "shortage",
     "surface",

@@ -1,49 +1,69 @@
-"""Plots of estimates: against their priors, against a paper's, and across scenarios."""
+"""Plots of estimates: against their priors, and across scenarios."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from epibayes.analysis.summary import scalars
+from epibayes.analysis.summary import estimates, scalars
 from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
 from epibayes.report.style import COLOURS, GREY, INK
-from epibayes.workflow.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from epibayes.workflow.fit import Fit
 
 MAX_PANELS = 24
-_WIDEST = 50  # the largest ratio to a published value that is drawn to scale
 
 
-def _chosen(names: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
+def chosen(names: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
     """The rows called `names`. "Rc" stands for every "Rc[...]"."""
     if names is None:
         return list(known)
-    chosen = []
+    rows = []
     for name in [names] if isinstance(names, str) else names:
         found = [key for key in known if name in (key, key.partition("[")[0])]
         if not found:
             raise EpibayesError(f"There is no '{name}' to plot. {nearest(name, known)}")
-        chosen += found
-    return chosen
+        rows += found
+    return rows
 
 
-def priors(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def priors(
+    fit: Fit,
+    names: str | Sequence[str] | None = None,
+    *,
+    ax: Sequence[Axes] | np.ndarray | None = None,
+) -> np.ndarray:
     """Each posterior over its prior. Where the two coincide, the data said nothing.
 
-    By default it shows the first 24 quantities. It returns an array of axes.
+    Parameters
+    ----------
+    fit
+        The fit.
+    names
+        Rows of the summary; by default the first 24. "Rc" stands for every "Rc[...]".
+    ax
+        Axes, one for each name; by default a new figure.
+
+    Returns
+    -------
+    ndarray
+        The axes.
     """
     if "prior" not in fit._groups:
         raise EpibayesError("This fit has an improper prior, which cannot be drawn.")
     fit._warn()
     before, after = (dict(scalars(fit._groups[group])) for group in ("prior", "posterior"))
     varying = [k for k, v in after.items() if k in before and np.isfinite(v).all() and np.ptp(v)]
-    chosen = _chosen(names, varying)[: MAX_PANELS if names is None else None]
-    panels = style.panels(ax, len(chosen), 4, (1.95, 1.35))
-    for panel, name in zip(panels, chosen, strict=True):
+    shown = chosen(names, varying)[: MAX_PANELS if names is None else None]
+    panels = style.panels(ax, len(shown), 4, (1.95, 1.35))
+    for panel, name in zip(panels, shown, strict=True):
         prior, posterior = before[name][np.isfinite(before[name])], after[name].ravel()
         ends = [*np.quantile(prior, [0.01, 0.97]), *np.quantile(posterior, [0.001, 0.999])]
         grid = np.linspace(min(ends), max(ends), 200)
@@ -71,20 +91,21 @@ def _density(values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return (edges[1:] + edges[:-1]) / 2, smooth / smooth.max()
 
 
-def _forest(ax: Any, table: pd.DataFrame, offset: float, colour: str, label: str | None) -> None:
-    y = np.arange(len(table)) + offset
-    ax.hlines(y, table["q2.5"], table["q97.5"], color=colour, linewidth=2)
-    ax.plot(table["median"], y, "o", color=colour, markersize=4.5, label=label)
+def _forest(ax: Axes, table: pd.DataFrame, colour: str = COLOURS[0], width: float = 2) -> None:
+    y = np.arange(len(table))
+    ax.hlines(y, table["q2.5"], table["q97.5"], color=colour, linewidth=width)
+    ax.plot(table["median"], y, "o", color=colour, markersize=2.5 + width)
     ax.set_yticks(range(len(table)), map(style.text, table.index), fontsize="small")
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.xaxis.set_major_formatter(style.tick)
 
 
-def _tall(ax: Any, rows: int) -> Any:
+def _tall(ax: Axes | None, rows: int) -> Axes:
     return style.axes(ax, (7.5, 1.1 + 0.26 * rows))
 
 
-def _log_axis(ax: Any) -> None:
+def log_axis(ax: Axes) -> None:
+    """A logarithmic horizontal axis in plain numbers."""
     import matplotlib.ticker
 
     ax.set_xscale("log")
@@ -95,74 +116,40 @@ def _log_axis(ax: Any) -> None:
     ax.xaxis.set_minor_formatter(matplotlib.ticker.NullFormatter())
 
 
-def comparison(
-    fit: Fit, names: str | Sequence[str] | None = None, *, relative: bool = True, ax: Any = None
-) -> Any:
-    """A forest plot of published values and intervals against the posterior's 95% intervals.
-
-    If `relative`, each row is divided by its published value, so that all share one logarithmic
-    axis; rows that cannot be (a zero, or a change of sign) are left out. So are, by default, rows
-    that do not vary in the fit.
-    """
-    table = fit.compare()
-    if names is None:
-        table = table[table["q2.5"] < table["q97.5"]]
-    table = table.loc[_chosen(names, list(table.index))]
-    columns = ["published", "published_low", "published_high", "q2.5", "median", "q97.5"]
-    values = table[columns].astype(float)
-    if relative:
-        values = values.div(values["published"], axis=0)
-        ratios = values[["q2.5", "median", "q97.5"]]
-        values = values[((ratios > 0) & np.isfinite(ratios)).all(axis=1)]
-    if values.empty:
-        raise EpibayesError("None of these figures can be drawn as a ratio. Use relative=False.")
-    ax = _tall(ax, len(values))
-    y = np.arange(len(values)) - 0.15
-    ax.hlines(y, values["published_low"], values["published_high"], color=COLOURS[1], linewidth=2)
-    ax.plot(values["published"], y, "D", color=COLOURS[1], markersize=4, label="Published")
-    _forest(ax, values, 0.15, COLOURS[0], "Posterior median and 95% interval")
-    ax.set_xlabel("Ratio to the published value" if relative else "Value")
-    if relative:
-        ax.axvline(1, color=GREY, linewidth=0.7, zorder=0)
-        _log_axis(ax)
-        _point_past_the_edges(ax, values)
-    style.legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return ax
-
-
-def _point_past_the_edges(ax: Any, ratios: pd.DataFrame) -> None:
-    """Keep a misprint of many orders from squeezing every other row."""
-    near = ratios[ratios["median"].between(1 / _WIDEST, _WIDEST)].drop(columns="median")
-    low = max(min(near.where(near > 0).min().min(), 0.9), 1 / _WIDEST) / 1.1
-    high = min(max(near.max().max(), 1.1), _WIDEST) * 1.1
-    if len(near):
-        ax.set_xlim(low, high)
-        _log_axis(ax)
-        for y, ratio in enumerate(ratios["median"]):
-            if not low < ratio < high:
-                x, mark, side = (0, "← ", "left") if ratio < low else (1, "→ ", "right")
-                place = {"transform": ax.get_yaxis_transform(), "ha": side, "va": "center"}
-                ax.text(x, y, f" {mark}{ratio:.2g}", color=COLOURS[0], fontsize="small", **place)
-
-
 def outcomes(
     table: pd.DataFrame,
     outcome: str | None = None,
     quantity: str = "scenario",
     *,
     log: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """One outcome of `Fit.counterfactual`'s table, by scenario, with 95% intervals.
 
-    `quantity` is "scenario", "difference" or "averted". By default the first outcome is shown.
+    Parameters
+    ----------
+    table
+        What `Fit.counterfactual` returned.
+    outcome
+        By default the first.
+    quantity
+        "scenario", "difference" or "averted".
+    log
+        Whether the axis is logarithmic.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
     """
     levels = {name: list(table.index.unique(name)) for name in ("outcome", "quantity")}
-    outcome = _chosen(outcome, levels["outcome"])[0]
-    rows = table.xs((outcome, _chosen(quantity, levels["quantity"])[0]), level=list(levels))
+    outcome = chosen(outcome, levels["outcome"])[0]
+    rows = table.xs((outcome, chosen(quantity, levels["quantity"])[0]), level=list(levels))
     ax = _tall(ax, len(rows))
     rows = rows[["q2.5", "median", "q97.5"]].astype(float)
-    _forest(ax, rows * (100 if quantity == "averted" else 1), 0, COLOURS[0], None)
+    _forest(ax, rows * (100 if quantity == "averted" else 1))
     if quantity == "scenario":
         base = table.xs((outcome, "baseline"), level=list(levels))["median"]
         ax.plot(base, range(len(rows)), "|", color=INK, markersize=12, label="As fitted")
@@ -170,16 +157,93 @@ def outcomes(
     else:
         ax.axvline(0, color=INK, linewidth=0.7)
     if log:
-        _log_axis(ax)
+        log_axis(ax)
     unit = {"difference": ", change from the fit", "averted": " averted (%)"}.get(quantity, "")
     ax.set_xlabel(style.text(f"{outcome}{unit}: median and 95% interval"))
     return ax
 
 
-def sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The table of `Fit.sensitivity`, with 95% intervals."""
+def distributions(
+    fit: Fit,
+    outcome: str | None = None,
+    scenarios: Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The whole posterior distribution of an outcome, as fitted and under each scenario.
+
+    Parameters
+    ----------
+    fit
+        The fit.
+    outcome
+        One of the study's outcomes that is a number; by default the first.
+    scenarios
+        Names of the study's scenarios; by default all.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        Each density stands on its median and 95% credible interval. The axis is logarithmic if
+        the values are positive and far apart.
+    """
+    fitted = fit.outcomes()
+    numbers = [str(k) for k, v in fitted.items() if v.attrs.get("kind", "number") == "number"]
+    if not numbers:
+        raise EpibayesError("The study has no outcome that is a number. Declare one in `outcomes`.")
+    name = chosen(outcome, numbers)[0]
+    only = {name: str(fit.study.measures[name])}
+    draws = {"As fitted": fitted[name].to_numpy().ravel()}
+    for label in chosen(scenarios, list(fit.study.scenarios)):
+        draws[label] = fit.outcomes(label, outcomes=only)[name].to_numpy().ravel()
+    return ridges(draws, name, ax)
+
+
+def ridges(draws: Mapping[str, np.ndarray], label: str, ax: Axes | None = None) -> Axes:
+    """A density for each row of draws, over its median and 95% interval. The first is grey."""
+    finite = {name: values[np.isfinite(values)] for name, values in draws.items()}
+    table = pd.DataFrame({name: estimates(values) for name, values in finite.items()}).T
+    least = min(values.min(initial=np.inf) for values in finite.values())
+    log = least > 0 and table["q97.5"].max() > 20 * table["q2.5"].min()
+    ax = _tall(ax, len(table) + 1)
+    for row, values in enumerate(finite.values()):
+        scaled = np.log(values) if log else values
+        if len(scaled) and np.ptp(scaled) > 1e-9 * abs(scaled).max():
+            x, density = _density(scaled, np.quantile(scaled, [0.002, 0.998]))
+            look: dict[str, Any] = {
+                "color": COLOURS[0] if row else GREY,
+                "alpha": 0.35,
+                "linewidth": 0,
+            }
+            ax.fill_between(np.exp(x) if log else x, row, row - 0.75 * density, **look)
+    _forest(ax, table, INK, width=1)
+    ax.axvline(table["median"].iloc[0], color=GREY, linewidth=0.7, zorder=0)
+    ax.set_ylim(len(table) - 0.6, -1)
+    if log:
+        log_axis(ax)
+    ax.set_xlabel(style.text(f"{label}: posterior density, median and 95% interval"))
+    return ax
+
+
+def sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Sensitivity indices, with 95% credible intervals.
+
+    Parameters
+    ----------
+    table
+        What `Fit.sensitivity` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ax = _tall(ax, len(table))
-    _forest(ax, table, 0, COLOURS[0], None)
+    _forest(ax, table)
     ax.axvline(0, color=INK, linewidth=0.7)
     ax.set_xlabel("Sensitivity index (% change for 1% in the parameter)")
     return ax

@@ -9,8 +9,11 @@ from typing import Any
 import pandas as pd
 
 from epibayes.analysis import rounding
+from epibayes.analysis.comparison import REPRODUCTION
+from epibayes.analysis.model_comparison import Comparison
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError, nearest
+from epibayes.report import comparisons
 from epibayes.workflow.storage import to_csv
 
 FORMATS = ("markdown", "latex", "csv")
@@ -25,6 +28,11 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
+    "§": r"\S{}",
+    "¶": r"\P{}",
+    "±": r"$\pm$",
     **{character: "\\" + character for character in "&%$#_{}"},
 }
 
@@ -43,7 +51,9 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
         marked = table.index[table["prior_driven"]] if "prior_driven" in table else ()
         table = rounding.summary_as_text(table, marked)
     elif {"published", "published_low", "verdict"} <= set(table):
-        table = rounding.comparison_as_text(table)
+        table = comparisons.comparison(table)
+    elif list(table) == REPRODUCTION:
+        table = comparisons.reproduction(table)
     text = table.reset_index(drop=isinstance(table.index, pd.RangeIndex)).astype(object).map(_cell)
     text.attrs = {key: value for key, value in table.attrs.items() if key == "legend"}
     return text.rename(columns=_cell)
@@ -51,15 +61,35 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 def is_numeric(column: pd.Series) -> bool:
     """Whether a column of text holds numbers, and so is aligned to the right."""
-    return bool(column.str.fullmatch(r"([-\d]|inf|never).*|").all())
+    return bool(column.str.fullmatch(r"([-\d<>]|inf|never).*|").all())
 
 
-def format_table(table: pd.DataFrame, style: str = "markdown") -> str:
-    """A result table as "markdown", "latex" (for the booktabs package) or "csv".
+def format_table(table: pd.DataFrame | Comparison, style: str = "markdown") -> str:
+    """A result table as Markdown, LaTeX or CSV.
 
-    A summary is rounded to its Monte Carlo error, and other numbers to four digits; CSV keeps them
-    all. Names stay text in every format.
+    Parameters
+    ----------
+    table
+        Any table that epibayes returns, or the result of `compare_fits`.
+    style
+        "markdown", "latex" (for the booktabs package) or "csv".
+
+    Returns
+    -------
+    str
+        The table, with its legend and footnotes under it. A summary is rounded to its Monte Carlo
+        error, and other numbers to four digits; CSV keeps them all. Names always stay text.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> print(format_table(pd.DataFrame({"R0": [2.41234]}, pd.Index(["a"], name="fit"))), end="")
+    | fit | R0 |
+    |---|---:|
+    | a | 2.412 |
     """
+    if isinstance(table, Comparison):
+        table = table.table()
     if style not in FORMATS:
         raise EpibayesError(f"There is no table format '{style}'. {nearest(style, FORMATS)}")
     if style == "csv":
@@ -67,11 +97,11 @@ def format_table(table: pd.DataFrame, style: str = "markdown") -> str:
     text = as_text(table)
     right = [is_numeric(text.iloc[:, i]) for i in range(text.shape[1])]
     rows = [list(text.columns), *text.to_numpy().tolist()]
-    legend = text.attrs.get("legend")
+    legend = text.attrs.get("legend", "").splitlines()
     if style == "markdown":
         lines = ["| " + " | ".join(map(_markdown, row)) + " |" for row in rows]
         lines.insert(1, "|" + "|".join("---:" if flag else "---" for flag in right) + "|")
-        return "\n".join(lines + (["", _markdown(legend)] if legend else [])) + "\n"
+        return "\n".join(lines + [f"\n{_markdown(line)}" for line in legend]) + "\n"
     head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in rows)
     columns = "".join("r" if flag else "l" for flag in right)
     lines = [
@@ -82,9 +112,8 @@ def format_table(table: pd.DataFrame, style: str = "markdown") -> str:
         *body,
         r"\bottomrule",
     ]
-    if legend:
-        lines.append(rf"\multicolumn{{{len(right)}}}{{l}}{{\footnotesize {_latex(legend)}}}")
-    return "\n".join([*lines, r"\end{tabular}"]) + "\n"
+    notes = [rf"\par\noindent{{\footnotesize {_latex(line)}\par}}" for line in legend]
+    return "\n".join([*lines, r"\end{tabular}", *notes]) + "\n"
 
 
 def _markdown(text: str) -> str:

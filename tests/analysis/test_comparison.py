@@ -38,6 +38,37 @@ def test_verdicts_and_overlap_follow_the_interval():
     assert "geweke" not in table
 
 
+def test_intervals_are_compared_with_intervals():
+    figures = [
+        eb.Published("within", "1.50", interval=(0, 2)),
+        eb.Published("overlaps", "1.00", interval=(0.9, 1.1)),
+        eb.Published("outside", "1.50", interval=(0.99, 2)),
+        eb.Published("inside", "0.300", relation="<"),
+        eb.Published("sd", "0.500", sd=0.1),
+    ]
+    table = comparison.compare_values(figures, [np.linspace(0, 1, 10_001)] * 5)
+    assert table["verdict"].tolist() == [*table.index[:4], "inside"]
+    assert table["probability"].tolist() == pytest.approx([1, 0.1, 0.01, 0.3, 0.392], abs=1e-3)
+
+
+def test_each_row_has_the_summarys_diagnostics_and_the_file_keeps_its_columns(sir_fit, tmp_path):
+    columns = ["r_hat", "ess_bulk", "mcse"]
+    found, expected = (table.loc["R0", columns] for table in (sir_fit.compare(), sir_fit.summary()))
+    assert found.tolist() == pytest.approx(expected.tolist())
+    assert (sir_fit.save(tmp_path) / "comparison.csv").read_text().splitlines()[0] == (
+        "name,published,published_low,published_high,mean,sd,q2.5,median,q97.5,overlap,"
+        "width_ratio,verdict,source,note"
+    )
+
+
+def test_the_published_intervals_can_be_asked_like_a_posterior(sir_study):
+    beta = eb.Published("beta", 0.6, interval=(0.4, 0.8), estimate=True)
+    study = sir_study.replace(published=[beta], published_values={"beta": 0.6, "gamma": 0.25})
+    found = study.at().within_intervals(64).outcomes(outcomes={"R": "R0"})["R"]
+    assert found.size == 64
+    assert [found.min(), found.max()] == pytest.approx([1.6, 3.2], abs=1.6 / 64)
+
+
 def test_a_published_probability_is_taken_over_the_published_intervals(sir_study):
     figures = [
         eb.Published("beta", 0.6, interval=(0.4, 0.8), estimate=True),

@@ -42,14 +42,14 @@ def test_the_report_is_one_offline_page_that_leads_with_the_verdict(odd, tmp_pat
     assert result.stdout.strip() == str(tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     order = ["Converged.", "Reproduction numbers", "differs from the paper", "What is prior-driven"]
-    order += ["The fit", "LogNormal(mu=log(0.5), sigma=0.3)", "seed=1"]
+    order += ["The fit", "Counterfactuals", "LogNormal(mu=log(0.5), sigma=0.3)", "seed=1"]
     places = [page.text.index(text) for text in order]
     assert places == sorted(places)
     assert "1 of 1 published figures lie outside" in page.text
     assert MARKUP in page.text
     assert "script" not in page.tags
     images = [link for link in page.links if not link.startswith("#")]
-    assert len(images) == 5
+    assert len(images) == 8  # three of them of the scenario
     for image in images:
         drawing = base64.b64decode(image.removeprefix("data:image/svg+xml;base64,"))
         tags = {element.tag for element in xml.etree.ElementTree.fromstring(drawing).iter()}
