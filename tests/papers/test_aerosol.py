@@ -80,7 +80,39 @@ def test_stage_by_stage_estimates_tables_3_to_5_in_turn():
     ]
 
 
-@pytest.mark.parametrize("options", [{"printed": "rampe"}, {"estimated": "all"}])
+def test_neutral_priors_estimate_all_14_without_the_published_values():
+    centred, neutral = aerosol.study(estimated="paper"), aerosol.study(priors="neutral")
+    estimates = [figure for figure in neutral.published if figure.estimate]
+    assert len(estimates) == 14
+    for figure in estimates:
+        assert f"log({figure.number})" in str(centred.definitions.priors[figure.name])
+        assert f"{figure.number}" not in str(neutral.definitions.priors[figure.name])
+    assert neutral.at().evaluate("total_confirmed") == pytest.approx(58_371, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, [True, True]),
+        ({"priors": "neutral"}, [False, True]),
+        ({"priors": "neutral", "printed": "sheltering"}, [False, False]),
+    ],
+)
+def test_agreement_that_is_built_in_is_said_with_every_estimate(options, expected):
+    study = aerosol.study(**options)
+    for text in (" ".join(study.caveats[:2]), *(f.caveat for f in study.published if f.estimate)):
+        assert ["centred on" in text, "best of six" in text] == expected
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"printed": "rampe"},
+        {"estimated": "all"},
+        {"priors": "flat"},
+        {"estimated": "identified", "priors": "neutral"},
+    ],
+)
 def test_an_unknown_variant_is_refused(options):
     with pytest.raises(eb.EpibayesError, match=next(iter(options))):
         aerosol.study(**options)

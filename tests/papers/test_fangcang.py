@@ -83,6 +83,24 @@ def test_the_path_matches_the_printed_equations_in_scipy(study):
         np.testing.assert_allclose(path.iloc[span[1]], y, rtol=2e-6)
 
 
+def test_the_matches_that_rest_on_searched_dates_are_marked(reproduced):
+    text = eb.format_table(reproduced.reset_index())
+    marked = [line.split(":")[0] for line in text.splitlines() if "† |" in line]
+    assert marked == [*["| no-necc-conclusion"] * 2, *["| permanent-50000"] * 2]
+    assert "44 of 46 figures reproduce. Of those, 4 are marked." in text
+    assert r"| \< 13,600 |" in text
+
+
+def test_the_papers_23_parameters_give_the_same_model(study):
+    full = fangcang.study(estimated="paper")
+    estimates = [figure for figure in full.published if figure.estimate]
+    assert len(estimates) == len(full.definitions.priors) - len(study.definitions.priors) + 9 == 23
+    point = full.at()
+    found = [point.evaluate(figure.formula) for figure in estimates]
+    assert found == pytest.approx([figure.number for figure in estimates])
+    np.testing.assert_allclose(point.path(), study.at().path(), rtol=1e-9)
+
+
 def test_the_papers_objective_is_its_chi_square():
     assert -2 * fangcang.study("paper").at().log_likelihood() == pytest.approx(435_173, rel=1e-4)
 

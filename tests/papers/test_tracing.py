@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import epibayes as eb
-from epibayes.analysis import comparison
-from epibayes.analysis.decisions import counterfactuals
 from epibayes.papers import tracing
 
 JUNE = [46.3, 92.4, 112.8, 135.8, 173.6, 233.9, 120.9, 132.5, 148.5, 116.8, 121.9, 127.9]
@@ -49,13 +47,15 @@ def test_every_figure_that_differs_has_a_reason(reproduced):
     assert (differing["note"].str.len() > 50).all()
 
 
-def test_table_2_is_twice_the_mean_over_table_1(point, reproduced):
-    scenarios = {name: point.study.scenarios[name] for name in STRATEGIES}
-    box = comparison.within_intervals(point._draws(), 256)
-    found = counterfactuals.simulated(box, scenarios, {"x": "june_cases"}, "2022-06-30")
-    means = [after["x"].mean() for _, after in found.values()]
-    published = reproduced["published"][[f"{name}: june_cases" for name in STRATEGIES]]
-    np.testing.assert_allclose(published / means, 2, rtol=0.08)
+def test_a_small_change_in_one_rate_closes_the_gap_to_table_2():
+    ratios = tracing.table_2_sensitivity().filter(like="intervals")
+    np.testing.assert_allclose(ratios, [[1.9, 2.15], [0.94, 1.10], [0.90, 1.09]], atol=0.02)
+
+
+def test_contact_under_lockdown_is_compared_and_flagged(point):
+    figure = next(figure for figure in point.study.published if figure.name == "c2 / c1")
+    assert point.evaluate(figure.formula) == pytest.approx(figure.number, abs=figure.rounding)
+    assert "c2 / c1" in tracing.study("paper").caveats[0]
 
 
 def test_strategies_reach_the_published_levels(point):

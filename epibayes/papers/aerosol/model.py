@@ -10,7 +10,7 @@ import pandas as pd
 import epibayes as eb
 from epibayes.papers import shanghai
 from epibayes.papers.aerosol.equations import ERRATA, STAGES, SYSTEM, schedules
-from epibayes.papers.aerosol.published import ASSUMED, ESTIMATES, FIGURES
+from epibayes.papers.aerosol.published import ASSUMED, CENTRED, ESTIMATES, INFERRED, figures
 from epibayes.papers.aerosol.scenarios import SCENARIOS
 
 # Table 2. Its rows labelled 1/sigma and 1/gamma hold the rates themselves.
@@ -65,6 +65,19 @@ PAPERS_PARAMETERS = {
     "E0": OUR_PARAMETERS["E0"],
     "share": "f * xi2 / (beta_min + f * xi2)",
 }
+# The same 14, with one prior for each kind of quantity. None is taken from the paper's estimates.
+NEUTRAL_PARAMETERS = {
+    **PAPERS_PARAMETERS,
+    # Events of about a day, to within a factor of seven.
+    **dict.fromkeys(
+        ("beta1", "beta3", "d1", "d_min", "d3", "a1", "r0"), "LogNormal(mu=0, sigma=1)"
+    ),
+    **dict.fromkeys(("xi2", "xi3"), "Uniform(lower=0, upper=1)"),  # probabilities
+    **dict.fromkeys(("t_star", "t0"), "Uniform(lower=1, upper=34)"),  # days of the lockdown
+    "T": "LogNormal(mu=log(7), sigma=1)",  # a week
+    **dict.fromkeys(("delta2", "delta3"), "LogNormal(mu=log(1 / 7), sigma=1.5)"),
+    "E0": "LogNormal(mu=log(10), sigma=2)",
+}
 INITIAL = {
     "S": "population * (1 - coverage)",
     "V": "population * coverage",
@@ -91,6 +104,7 @@ def study(
     *,
     printed: bool | str | Collection[str] = False,
     estimated: str | None = None,
+    priors: str = "centred",
 ) -> eb.Study:
     """The study, with its three stages fitted jointly.
 
@@ -108,13 +122,35 @@ def study(
     estimated
         "identified", the parameters that the data inform; or "paper", the 14 of Tables 3 to 5,
         with beta_min fixed at 0.1. By default "paper" only under the paper's objective.
+    priors
+        "centred" on the published values; or "neutral", which do not use them. The latter
+        estimates all 14, since fixing some at their published values would use them too.
+
+    Returns
+    -------
+    Study
+        Ready to fit.
     """
     errata = _errata(printed)
     sets = {"identified": OUR_PARAMETERS, "paper": PAPERS_PARAMETERS}
-    estimated = estimated or ("paper" if likelihood == "paper" else "identified")
+    if priors not in ("centred", "neutral"):
+        raise eb.EpibayesError(f"priors must be 'centred' or 'neutral', not {priors!r}.")
+    centred, inferred = priors == "centred", "sheltering" not in errata
+    estimated = estimated or ("identified" if centred and likelihood != "paper" else "paper")
     if estimated not in list(sets):
         raise eb.EpibayesError(f"estimated must be 'identified' or 'paper', not {estimated!r}.")
-    parameters = {**FIXED, **sets[estimated], **schedules(errata)}
+    if not centred and estimated == "identified":
+        raise eb.EpibayesError(
+            "estimated='identified' fixes seven parameters at their published values, which "
+            "neutral priors must not use. Leave out one of the two options."
+        )
+    chosen = sets[estimated] if centred else NEUTRAL_PARAMETERS
+    parameters = {**FIXED, **chosen, **schedules(errata)}
+    built_in = " ".join([*[CENTRED] * centred, *[INFERRED] * inferred])
+    remedy = " The option priors=neutral does not use the published values." * centred
+    agreement = [f"Agreement with the paper is partly built in. {built_in}{remedy}"] * bool(
+        built_in
+    )
     confirmed = SYMPTOMATIC if "conversions" in errata else f"{SYMPTOMATIC} + {CONVERTED}"
     apart = likelihood != "paper" and "conversions" not in errata
     columns = ["asymptomatic", "confirmed", *["converted"] * apart]
@@ -153,10 +189,10 @@ def study(
             "deaths": "D[-1]",
         },
         scenarios=SCENARIOS,
-        published=FIGURES,
+        published=figures(centred, inferred),
         # The paper gives no initial infections. 40 is the least-squares fit to its first stage.
         published_values={**ESTIMATES, **ASSUMED, "E0": 40},
-        caveats=CAVEATS,
+        caveats=(CAVEATS[0], *agreement, *CAVEATS[1:]),
     )
     return (
         declared if likelihood == "paper" else declared.with_likelihood(likelihood or "negbin-ar")
@@ -175,5 +211,16 @@ def _errata(printed: Any) -> Collection[str]:
 
 
 def reproduce(printed: bool | str | Collection[str] = False) -> pd.DataFrame:
-    """The published results, recomputed from the published parameters. See `study`."""
-    return study(printed=printed).reproduce()
+    """The published results, recomputed from the published parameters.
+
+    Parameters
+    ----------
+    printed
+        The errata to leave uncorrected, as in `study`.
+
+    Returns
+    -------
+    DataFrame
+        Each result as published and as computed, with a verdict and a note.
+    """
+    return study(printed=printed, priors="neutral").reproduce()  # no prior plays a part

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from epibayes import Published
 
 # By table and parameter: the mean, the sd, the MC error and the Geweke value.
@@ -42,6 +44,11 @@ _SEED = (
     "The paper gives no initial infections, and its printed a(x) is not the one behind its "
     "results. Ours are inferred, and a few percent in either moves this figure as much."
 )
+
+
+CENTRED = "The priors are centred on the published values."
+INFERRED = "Our a(x) is the best of six readings, judged by the paper's own results."
+_OWN_SHELTERING = ("no-lockdown", "no-shelters", "adequate-resources")  # they replace a(x)
 
 
 def _result(
@@ -100,3 +107,14 @@ FIGURES = (
     _result("full-vaccination", "total_asymptomatic", "1.7e5", "Fig. 10"),
     _result("full-vaccination", "total_confirmed", 13_236, "Fig. 10"),
 )
+
+
+def figures(centred: bool, inferred: bool) -> list[Published]:
+    """`FIGURES`, marked with whichever of our two choices builds in their agreement."""
+
+    def marked(figure: Published) -> Published:
+        uses_a = inferred and figure.scenario not in _OWN_SHELTERING
+        caveat = " ".join([*[CENTRED] * centred, *[INFERRED] * uses_a])
+        return dataclasses.replace(figure, caveat=caveat)
+
+    return list(map(marked, FIGURES))

@@ -8,7 +8,7 @@ import pandas as pd
 
 import epibayes as eb
 from epibayes.papers import shanghai
-from epibayes.papers.fangcang.published import ESTIMATES, FIGURES
+from epibayes.papers.fangcang.published import BETAS, ESTIMATES, WEAK, figures
 from epibayes.papers.fangcang.scenarios import SCENARIOS
 
 SYSTEM = eb.System(
@@ -49,15 +49,6 @@ FIXED = {
     "xi1": 0.6,
     "xi2": 1,
     "lambda": 0.1,
-    # Estimated in the paper, but the data leave their priors as they were.
-    "alpha1": 0.1651,
-    "omega": 0.0039,
-    "k": 4.0013e-5,
-    "q": 0.0367,
-    "theta": 0.8187,
-    "gamma1": 0.8621,
-    "gamma2": 0.7485,
-    "mu": 0.0072,
 }
 
 PRIORS = {
@@ -72,18 +63,30 @@ PRIORS = {
     "alpha2b": "LogNormal(mu=log(0.1292), sigma=0.5)",
 }
 
+# The paper's 23. Rc then follows from them.
+PAPERS_PRIORS = {
+    **{name: prior for name, prior in PRIORS.items() if name != "Rc"},
+    **{name: f"LogNormal(mu=log({value}), sigma=0.3)" for name, value in (BETAS | WEAK).items()},
+    "theta": "LogitNormal(mu=logit(0.8187), sigma=0.5)",
+}
+
 BY_STAGE = {
     "_xi": "[xi3, xi2, xi1, xi1, xi1]",
     "_delta": "[delta1, delta2, delta3, delta1, delta1]",
     "_gamma": "[gamma1, gamma1, gamma1, gamma2, gamma1]",
     "_alpha2": "[alpha2a, alpha2a, alpha2a, alpha2a, alpha2b]",
-    "_beta1": [1.8137, 0.95, 0.7542, 0.5829, 0.4713],
-    "_beta2": [2.9502, 2.9502, 0.8514, 0.8514, 0.8514],
+}
+PAPERS_TRANSMISSION = {
+    "_beta1": "[beta1a, beta1b, beta1c, beta1d, beta1e]",
+    "_beta2": "[beta2a, beta2a, beta2b, beta2b, beta2b]",
+    "_factor": 1,
 }
 
 # The data cannot tell beta1 from beta2, so both are the published values times the one factor that
 # gives each stage its Rc. The factor is fixed at its fitted value when a scenario changes a rate.
 TRANSMISSION = {
+    "_beta1": [BETAS[f"beta1{stage}"] for stage in "abcde"],
+    "_beta2": [BETAS[f"beta2{stage}"] for stage in "aabbb"],
     "_time_A": "eta / (_delta + lambda + omega)",
     "_time_I": "(1 - eta + omega * _time_A) / (_gamma + mu)",
     "_time_H1": "(_delta * _time_A + mu * theta * _time_I) / (alpha1 + omega)",
@@ -118,8 +121,8 @@ OUTCOMES = {
 CAVEATS = (
     "The data fix each stage's growth, not its split into transmission and sheltering. The "
     "shelter scenarios therefore follow the priors on delta1, delta2 and delta3.",
-    "Those priors, and the ones on xi3, eta and alpha2, are centred on the published values. That "
-    "a published value lies inside such an interval does not confirm it.",
+    "The priors of those and of the other rates are centred on the published values. That a "
+    "published value lies inside such an interval does not confirm it.",
     "Bed demand (A + H1) is not fitted, and falls well short of the announced number under "
     "observation, so the bed requirements are probably too low.",
 )
@@ -129,7 +132,9 @@ PERSISTENT = (
 )
 
 
-def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
+def study(
+    likelihood: str | None = None, data: Any = None, *, estimated: str = "identified"
+) -> eb.Study:
     """The study.
 
     Parameters
@@ -139,12 +144,23 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
         or "paper", the chi-square on running totals and daily inpatients to 15 June.
     data
         Daily "asymptomatic", "confirmed" and "in_hospital"; by default Shanghai's.
+    estimated
+        "identified", each stage's Rc and eight other quantities; or "paper", the paper's 23.
+
+    Returns
+    -------
+    Study
+        Ready to fit.
     """
+    if estimated not in ("identified", "paper"):
+        raise eb.EpibayesError(f"estimated must be 'identified' or 'paper', not {estimated!r}.")
+    every = estimated == "paper"
+    rates = PAPERS_PRIORS | PAPERS_TRANSMISSION if every else WEAK | PRIORS | TRANSMISSION
     declared = eb.Study(
         SYSTEM,
         name="fangcang",
         title="Shelter-hospital beds in Shanghai (Wang et al. 2022)",
-        parameters={"S0": 24_890_000, **FIXED, **PRIORS, **BY_STAGE, **TRANSMISSION, **SCHEDULES},
+        parameters={"S0": 24_890_000, **FIXED, **rates, **BY_STAGE, **SCHEDULES},
         initial={"S": "S0", "E": "E0", "A": 1, "H1": 4},
         observe=DAILY,
         data=shanghai.city() if data is None else data,
@@ -155,8 +171,8 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
         stages=STAGES,
         outcomes=OUTCOMES,
         scenarios=SCENARIOS,
-        published=FIGURES,
-        published_values={**ESTIMATES, "_factor": 1},
+        published=figures(every),
+        published_values=ESTIMATES | (WEAK | BETAS if every else {"_factor": 1}),
         caveats=CAVEATS,
     )
     if likelihood == "paper":
@@ -169,5 +185,11 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
 
 
 def reproduce() -> pd.DataFrame:
-    """The published results, recomputed from the published parameters."""
+    """The published results, recomputed from the published parameters.
+
+    Returns
+    -------
+    DataFrame
+        Each result as published and as computed, with a verdict and a note.
+    """
     return study().reproduce()

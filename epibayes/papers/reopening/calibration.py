@@ -32,6 +32,7 @@ REAL_PRIORS = {
 }
 
 TRUTH, SIMULATED_DAYS, SIMULATED_SEED = {"community_contacts": 13.0, "testing": 0.2}, 56, 0
+CANDIDATES = 21  # runs, of which the one with the median timing is the simulated series
 
 PUBLISHED = [
     eb.Published(
@@ -84,6 +85,11 @@ def study(
         Beds for severe cases; by default 3 for 1,000 people.
     parameters
         Values or priors that replace the study's.
+
+    Returns
+    -------
+    AgentStudy
+        Ready to fit.
     """
     if likelihood not in (None, "simulator"):
         raise eb.EpibayesError(
@@ -166,6 +172,11 @@ def _days() -> pd.Index:
     return pd.RangeIndex(1, SIMULATED_DAYS + 1, name="day")
 
 
+def _mean_day(onsets: pd.Series) -> float:
+    """When an epidemic happens. One without onsets counts as the latest."""
+    return float(np.average(np.arange(len(onsets)), weights=onsets)) if onsets.sum() else np.inf
+
+
 def _simulated(declared: eb.AgentStudy, values: Mapping[str, Any]) -> eb.AgentStudy:
     """The study on a series from known values, which stand where published ones would."""
     known = {"reporting": 1.0, **values, **TRUTH}
@@ -173,9 +184,9 @@ def _simulated(declared: eb.AgentStudy, values: Mapping[str, Any]) -> eb.AgentSt
         raise eb.EpibayesError(f"{unknown.pop()} has no true value to simulate from. Give data.")
     truth = {name: known[name] for name in declared.priors}
     true_values = declared.simulator_values(truth)
-    run = simulate(
-        declared.population, true_values, int(declared.rows.days[-1]), seed=SIMULATED_SEED
-    )
+    days = int(declared.rows.days[-1])
+    runs = [simulate(declared.population, true_values, days, seed=i) for i in range(CANDIDATES)]
+    run = sorted(runs, key=lambda run: _mean_day(run["onsets"]))[CANDIDATES // 2]
     reporting = (declared.fixed | truth)["reporting"]
     counts = declared.observed(
         run[declared.series], reporting, np.random.default_rng(SIMULATED_SEED)
@@ -195,8 +206,8 @@ def _simulated(declared: eb.AgentStudy, values: Mapping[str, Any]) -> eb.AgentSt
             for name, value in figures.items()
         ],
         caveats=[
-            f"This model simulated the data, with {made_with}. The fit shows the method, "
-            "and says nothing about Shenzhen.",
+            f"This model simulated the data, with {made_with}: the run with the median timing "
+            f"of {CANDIDATES}. The fit shows the method, and says nothing about Shenzhen.",
             *declared.caveats,
         ],
     )

@@ -21,7 +21,7 @@ SEED, CLAIM_RUNS, MATCH_RUNS = 1, 20, 100
 RELATIVE_TOLERANCE, DAY_TOLERANCE = 0.15, 3
 
 # Read from the authors' 30 runs named "open_no_lockdown"; the paper prints none of these figures.
-# Their 365 rows are numbered from 0, and are taken to be Algorithm 1's days 1 to 365.
+# Their 365 rows are numbered from 0. Row 0 already holds onsets, so it is Algorithm 1's day 1.
 AUTHORS_RUNS = 30
 AUTHORS_PEAKS = {  # mean height and mean row
     "exposed": (6382, 21.5),

@@ -94,11 +94,17 @@ OUTCOMES = {
     "resurgence": "at(cases, '2022-06-30') > at(cases, '2022-06-16')",
 }
 CAVEATS = (
-    "Resurgence means more expected cases on 30 June than on 16 June. The paper defines none.",
     "The data say little about contact, tracing and diagnosis after mid-April one by one, so the "
     "risk of a full reopening follows the priors on easing, q3 and delta3.",
     "Errors persist from day to day. Allowing for that makes modelled totals far less certain than "
     "the reported ones, so read scenarios as shares averted; ignoring it is overconfident.",
+    "Nothing keeps contact under lockdown below normal. Where c2 / c1 is above 1, the fit is using "
+    "contact to fill quarantine, and c2 cannot be read as contact.",
+    "Resurgence means more expected cases on 30 June than on 16 June. The paper defines none.",
+)
+ABOVE_NORMAL = (
+    "On Shanghai's data, least squares puts contact under lockdown at several times normal (the "
+    "row c2 / c1). That is not credible, so do not interpret its rates or its scenarios."
 )
 
 
@@ -112,6 +118,11 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
         squares with one error size for both series.
     data
         Daily "found_in_community" and "found_in_quarantine"; by default Shanghai's.
+
+    Returns
+    -------
+    Study
+        Ready to fit.
     """
     declared = eb.Study(
         SYSTEM,
@@ -136,10 +147,17 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
     )
     if likelihood == "paper":
         error = {"error": "HalfNormal(sigma=2000)"}
-        return declared.replace(observe=LEAST_SQUARES, parameters={**declared.parameters, **error})
+        parameters, caveats = {**declared.parameters, **error}, (ABOVE_NORMAL, *CAVEATS)
+        return declared.replace(observe=LEAST_SQUARES, parameters=parameters, caveats=caveats)
     return declared.with_likelihood(likelihood or "negbin-ar")
 
 
 def reproduce() -> pd.DataFrame:
-    """The published results, recomputed from the published parameters."""
+    """The published results, recomputed from the published parameters.
+
+    Returns
+    -------
+    DataFrame
+        Each result as published and as computed, with a verdict and a note.
+    """
     return study().reproduce()

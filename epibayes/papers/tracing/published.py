@@ -45,14 +45,13 @@ _TABLE_2 = (
 )
 
 _ROUNDING = "Within the rounding of beta, which moves it by 5%: beta = 0.08534 gives 629,625."
-_TWICE = (
-    "In all 16 strategies the table is 2.0 times the mean over Table 1's intervals, within a few "
-    "percent, which suggests that each case was counted twice. It also conflicts with the paper's "
-    "own baseline of under 30 cases on 31 May. We do not rescale."
+_HIGHER = (
+    "Table 2 is 2.1 to 2.5 times what Table 1 gives, and the cause is not known. June's cases are "
+    "very sensitive: a change of under 20% in c4 or in delta3 closes most of the gap."
 )
 _GUESSED = (
-    "The paper defines no resurgence. Ours is more cases on 30 June than on 16 June, and was "
-    "chosen among many for its likeness to this table, so agreement is weak evidence."
+    "We chose our definition of a resurgence, more cases on 30 June than on 16 June, from about 40 "
+    "for its likeness to Table 2."
 )
 _NO_SUPPLEMENT = "The details are in the supplement, which we have not seen; we keep q as fitted."
 
@@ -60,6 +59,13 @@ FIGURES = (
     *(
         Published(name, value, source="Table 1", interval=interval, estimate=True)
         for name, (value, *interval) in _TABLE_1.items()
+    ),
+    Published(
+        "c2 / c1",
+        "0.516",
+        source="Table 1",
+        estimate=True,
+        note="Contact in the first week of lockdown, over normal. Above 1 it is not credible.",
     ),
     Published("final_size", 629_625, source="Results", interval=(608_049, 651_201), note=_ROUNDING),
     Published("cases on 31 May", 30, "at(cases, '2022-05-31')", "Results", relation="<"),
@@ -79,7 +85,7 @@ FIGURES = (
             "Table 2",
             interval=(low, high),
             scenario=f"strategy-{number}",
-            note=_TWICE,
+            note=_HIGHER,
         )
         for number, (cases, low, high, _) in enumerate(_TABLE_2, 1)
     ),
@@ -90,7 +96,8 @@ FIGURES = (
             "resurgence",
             "Table 2",
             scenario=f"strategy-{number}",
-            note=_GUESSED,
+            note="The paper defines no resurgence, so its risk may be of another event.",
+            caveat=_GUESSED,
         )
         for number, (*_, risk) in enumerate(_TABLE_2, 1)
     ),

@@ -34,13 +34,19 @@ def _faster(multiple: int, days: int, until: str) -> eb.Scenario:
     return _easing(f"Easing from 28 April reaches {level:.0%} of normal", level, until)
 
 
+# Strategies 13 to 16: the multiple of the slope k, and the days and the date until which it acts.
+_FASTER = (*((multiple, 33, "2022-05-31") for multiple in (2, 3, 4)), (5, 32, "2022-05-30"))
+FASTER_AS_PRINTED = {
+    f"strategy-{number}": _easing("", f"(c4 + {multiple * days} * k) / c1", until)
+    for number, (multiple, days, until) in enumerate(_FASTER, 13)
+}
+
 _STRATEGIES = (
     eb.Scenario("No easing after 28 April", set={"activity": "c4 / c1"}, start="2022-04-28"),
     _easing("Easing stops on 16 May", "(c4 + 18 * k) / c1", "2022-05-16"),
     eb.Scenario("Easing as fitted, and no more after 31 May"),
     *(release(level, days=days) for days in (0, 14, 28) for level in (0.6, 0.8, 1)),
-    *(_faster(multiple, 33, "2022-05-31") for multiple in (2, 3, 4)),
-    _faster(5, 32, "2022-05-30"),
+    *(_faster(*how) for how in _FASTER),
 )
 
 _STRICT = eb.Scenario(

@@ -147,6 +147,11 @@ def study(
         "flat", the script's; or "informed", with firmer ones on sigma, gamma and the initial state.
     sigma
         A number or a prior. By default 1 under the paper's likelihood, and otherwise estimated.
+
+    Returns
+    -------
+    Study
+        Ready to fit.
     """
     exact = likelihood in (None, "paper", "exact")
     parameters = _chosen("priors", priors, PRIORS) | SCHEDULES | _chosen("pool", pool, POOLS)
@@ -156,9 +161,9 @@ def study(
     family = "exact" if exact else eb.Observation("report", str(likelihood)).likelihood
     noise: dict[str, Any] = {"alpha": "1 / overdispersion^2"} if family == "negbin" else {}
     if data is None and family == "negbin":
-        caveats += OVERDISPERSED_FINDINGS
+        caveats = (*OVERDISPERSED_FINDINGS, *caveats)
     elif data is None and exact and (priors, sigma) == ("flat", None):
-        caveats += CHAIN_FINDINGS
+        caveats = (*CHAIN_FINDINGS, *caveats)
     sizes = {f"N_{region}": size for region, size in POPULATION.items()}
     everyone = {f"S_{region}": f"N_{region}" for region in POPULATION}
     observed = reports() if data is None else data
@@ -187,7 +192,18 @@ def study(
 
 
 def reproduce(pool: str = "script") -> pd.DataFrame:
-    """The published results, from Table 3 on the map of expected flows, as the paper found them."""
+    """The published results, from Table 3 on the map of expected flows, as the paper found them.
+
+    Parameters
+    ----------
+    pool
+        As in `study`.
+
+    Returns
+    -------
+    DataFrame
+        Each result as published and as computed, with a verdict and a note.
+    """
     expected = study("poisson", pool=pool)
     move = SCENARIOS["both-early"].move
     moved = {

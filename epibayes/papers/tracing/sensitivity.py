@@ -1,0 +1,41 @@
+"""How small a change in Table 1 it takes to give Table 2."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+import epibayes as eb
+from epibayes.papers.tracing.model import study
+from epibayes.papers.tracing.scenarios import FASTER_AS_PRINTED
+
+# Each factor was chosen to close the gap. They show the sensitivity, and claim no cause.
+CHANGES: dict[str, dict[str, float]] = {
+    "none": {},
+    "c4 times 1.18": {"c4": 1.18},
+    "delta3 times 0.89": {"delta3": 0.89},
+}
+
+
+def table_2_sensitivity() -> pd.DataFrame:
+    """Table 2's cases in June over those that Table 1 gives, as it is and with one rate changed.
+
+    Returns
+    -------
+    DataFrame
+        By change: the lowest and the highest ratio among the 16 strategies, at Table 1's values
+        and against the mean over its intervals; and the final size at Table 1's values.
+    """
+    point = study().at()
+    published = {f.scenario: f.number for f in point.study.published if f.formula == "june_cases"}
+    strategies = {name: point.study.scenarios[name] for name in published} | FASTER_AS_PRINTED
+    readings = {"at Table 1": point, "over its intervals": point.within_intervals(128)}
+    rows = {}
+    for label, factors in CHANGES.items():
+        change, row = eb.Scenario(scale=factors), {}
+        for reading, values in readings.items():
+            changed = {name: change + strategy for name, strategy in strategies.items()}
+            table = values.counterfactual(changed, outcomes={"x": "june_cases"}, until="2022-06-30")
+            ratios = pd.Series(published) / table["mean"].xs(("x", "scenario"), level=[1, 2])
+            row |= {f"lowest {reading}": ratios.min(), f"highest {reading}": ratios.max()}
+        rows[label] = row | {"final size": point.evaluate("final_size", change)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("change")
