@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from epibayes.workflow.loading import load as load
     from epibayes.workflow.model_files.reading import read_model as read_model
     from epibayes.workflow.particle_filter import ParticleFilter as ParticleFilter
+    from epibayes.workflow.side_by_side import compare_published as compare_published
     from epibayes.workflow.study import Study as Study
 
 _PUBLIC = {
@@ -49,6 +50,7 @@ _PUBLIC = {
     "Study": "workflow.study:Study",
     "System": "dynamics.system:System",
     "compare_fits": "workflow.comparing:compare_fits",
+    "compare_published": "workflow.side_by_side:compare_published",
     "estimate_rt": "analysis.renewal:estimate_rt",
     "format_table": "report.tables:format_table",
     "linear": "dynamics.schedules:Linear",

@@ -47,23 +47,3 @@ def summary_as_text(table: pd.DataFrame, prior_driven: Collection[str] = ()) -> 
     marked = f" {PRIOR_DRIVEN}" * bool(len(prior_driven))
     text.attrs["legend"] = f"Intervals are {INTERVAL}.{marked}"
     return text
-
-
-def comparison_as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Published figures beside the posterior, in the columns that a reader needs."""
-
-    def published(row: Any) -> str:
-        low, high = number(row["published_low"]), number(row["published_high"])
-        return number(row["published"], 6) + (f" ({low} to {high})" if low else "")
-
-    text = pd.DataFrame(
-        {
-            "published": table.apply(published, axis=1),
-            "posterior (95%)": table.apply(interval, axis=1),
-            "verdict": table["verdict"],
-        }
-    )
-    if table["published_low"].notna().any():
-        text["overlap"] = table["overlap"].map(lambda value: number(value, 2))
-        text["width ratio"] = table["width_ratio"].map(lambda value: number(value, 2))
-    return text

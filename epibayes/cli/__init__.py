@@ -37,6 +37,7 @@ COMMANDS = {
     "beds": "decisions:beds",
     "districts": "districts:districts",
     "report": "report:report",
+    "figures": "exhibits:figures",
 }
 
 

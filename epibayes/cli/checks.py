@@ -13,6 +13,7 @@ import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.figures import check_plot, save_plot
+from epibayes.cli.results import format_option, labelled_fits
 from epibayes.cli.studies import assignments, study_options
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
@@ -205,14 +206,16 @@ def sbc(
 @click.argument("directories", metavar="DIR DIR...", nargs=-1, required=True, type=click.Path())
 @click.option("--quantity", "names", multiple=True, metavar="NAME", help="By default R0.")
 @_json
-def models(directories: tuple[str, ...], names: tuple[str, ...], as_json: bool) -> None:
+@format_option("Export the table.")
+def models(
+    directories: tuple[str, ...], names: tuple[str, ...], as_json: bool, style: str | None
+) -> None:
     """Print R0 under each fit, with LOO and evidence where they fit the same observations."""
     if len(set(directories)) < 2:
         raise EpibayesError("There is only one fit to compare. Give two or more folders.")
-    short = [Path(directory).name for directory in directories]
-    labels = short if len(set(short)) == len(short) and all(short) else directories
-    fits = dict(zip(labels, map(eb.load, directories), strict=True))
-    result = eb.compare_fits(fits, names or None)
+    result = eb.compare_fits(labelled_fits(directories), names or None)
+    if style:
+        return click.echo(eb.format_table(result, style), nl=False)
     if as_json:
         wide = result.estimates.unstack("quantity")
         wide.columns = [f"{quantity} {column}" for column, quantity in wide.columns]

@@ -11,10 +11,9 @@ from typing import Any
 import click
 
 import epibayes as eb
-from epibayes.cli import printing
+from epibayes.cli import overview, printing
 from epibayes.cli.studies import assignments, study_options
 from epibayes.workflow import description, storage
-from epibayes.workflow.fit import Fit
 from epibayes.workflow.study import Study
 
 
@@ -32,6 +31,7 @@ from epibayes.workflow.study import Study
 )
 @click.option("--steps", type=float, metavar="N", help="Solver steps per unit of time.")
 @click.option("--by-stage", is_flag=True, help="Fit one stage after another, as some papers do.")
+@click.option("--full", is_flag=True, help="Print every row, warning and caveat.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless the fit converged.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Save the fit here.")
@@ -40,6 +40,7 @@ def fit(
     extra: tuple[str, ...],
     steps: float | None,
     by_stage: bool,
+    full: bool,
     strict: bool,
     quiet: bool,
     out: Path | None,
@@ -62,25 +63,13 @@ def fit(
             result.save(out / folder)
     for folder, result in results.items():
         click.echo(f"\n{folder}\n" * by_stage, nl=False)
-        _print(result)
+        if full:
+            overview.full(result)
+        else:
+            overview.brief(result, out and out / folder)
         if out is not None:
             eb.write_report(result, out / folder, shlex.join(["epibayes", *sys.argv[1:]]))
     where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
     click.echo(f"Seed {result.record['seed']}. {where}", err=True)
     if strict and not all(result.diagnose().converged for result in results.values()):
         raise click.exceptions.Exit(3)
-
-
-def _print(result: Fit) -> None:
-    printing.summary(result)
-    if published := result.study.published:
-        numbers = [figure for figure in published if figure.name.startswith(("R0", "Rc"))]
-        frame = result.compare(numbers or None)
-        simulated = getattr(result.study, "simulated", False)
-        click.echo(f"\nBeside the {'true values' if simulated else 'paper'}")
-        printing.comparison(frame)
-        printing.diagnostics(frame)
-    click.echo()
-    for sentence in result.check().warnings:
-        printing.paragraph(f"Warning: {sentence}")
-    printing.caveats(result)

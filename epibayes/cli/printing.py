@@ -115,37 +115,3 @@ def summary(fit: Fit) -> None:
     table(["name", *text], text.itertuples())
     if text.index.str.endswith(" *").any():
         click.echo(PRIOR_DRIVEN)
-
-
-def comparison(frame: pd.DataFrame) -> None:
-    """Published figures beside the posterior."""
-    intervals = bool(frame["published_low"].notna().any())
-    rows = []
-    for name, row in frame.iterrows():
-        published = number(row["published"], 6)
-        if not math.isnan(row["published_low"]):
-            published += f" ({number(row['published_low'])} to {number(row['published_high'])})"
-        extra = [number(row["overlap"], 2), number(row["width_ratio"], 2)] * intervals
-        ours = interval(row)
-        if row["verdict"] == "probability":
-            published, ours = percent(row["published"]), percent(row["mean"])
-        rows.append([str(name), published, ours, row["verdict"], *extra])
-    header = ["name", "published", "posterior (95%)", "verdict"]
-    table(header + ["overlap", "width ratio"] * intervals, rows, text=(0, 3))
-
-
-def diagnostics(frame: pd.DataFrame) -> None:
-    """The paper's own sampler diagnostics, if it gave any, each beside the same of this fit."""
-    if "published_sd" not in frame:
-        return
-    pairs = {"mean": "published"} | {k: f"published_{k}" for k in ("sd", "mc_error", "geweke")}
-    given = frame[frame[list(pairs.values())[1:]].notna().any(axis=1)]
-    rows = []
-    for name, row in given.iterrows():
-        if row["verdict"] == "fixed":
-            row["sd"] = math.nan
-        cells = (number(row[key], 3) for ours, theirs in pairs.items() for key in (theirs, ours))
-        rows.append([str(name), *cells])
-    click.echo("\nThe paper's diagnostics, each followed by ours. Geweke values are p-values.")
-    names = ("mean", "sd", "MC error", "Geweke")
-    table(["name", *(title for name in names for title in (name, "ours"))], rows)

@@ -14,10 +14,13 @@ from typing import Any
 import click
 
 from epibayes import papers
-from epibayes.cli import printing
+from epibayes.cli import overview, printing
 from epibayes.cli.data import table_options
+from epibayes.cli.results import format_option
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, nearest
+from epibayes.report import comparisons
+from epibayes.report.tables import format_table
 from epibayes.specification.declaration import Declaration
 from epibayes.tables import read_table
 from epibayes.workflow.changes import read_observed
@@ -244,7 +247,10 @@ def show(study: Callable[[], Study]) -> None:
     "--option", "options", multiple=True, metavar="NAME=VALUE", help="A variant of the study."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
-def reproduce(name: str, data: str | None, options: tuple[str, ...], as_json: bool) -> None:
+@format_option("Export the table.")
+def reproduce(
+    name: str, data: str | None, options: tuple[str, ...], as_json: bool, style: str | None
+) -> None:
     """Run the published parameters forward, and set each result beside the published one."""
     import pandas as pd
 
@@ -256,13 +262,10 @@ def reproduce(name: str, data: str | None, options: tuple[str, ...], as_json: bo
         frame = pd.DataFrame(_called(_paper(name).reproduce, assignments(options, "--option")))
     if as_json:
         return printing.records(frame)
-    rows = (
-        [row.name, printing.number(row.published, 6), printing.number(row.computed, 6), row.verdict]
-        for row in frame.itertuples()
-    )
-    printing.table(["name", "published", "computed", "verdict"], rows, text=(0, 3))
+    if style:
+        return click.echo(format_table(frame, style), nl=False)
+    overview.text_table(comparisons.reproduction(frame))
     failed = frame[frame["verdict"] != "reproduced"]
-    click.echo(f"\n{len(frame) - len(failed)} of {len(frame)} figures reproduce.")
-    for note, names in failed.groupby("note", sort=False)["name"]:
-        printing.paragraph(f"- {'; '.join(names)}: {note}")
+    for note, names in comparisons.remarks(failed).items():
+        printing.paragraph(f"- {names}: {note}")
     return None

@@ -40,6 +40,9 @@ class Published:
         "<" or ">" if the paper gives only a bound.
     note
         What is known about a discrepancy.
+    caveat
+        Why agreement with it is no independent check, such as a prior centred on it. Every table
+        and plot marks such a figure with a dagger.
     estimate
         Whether it is a fitted parameter. Those are inputs to `reproduce`, not results of it.
     """
@@ -56,6 +59,7 @@ class Published:
     scenario: str | Scenario | None = None
     relation: str = "="
     note: str = ""
+    caveat: str = ""
     estimate: bool = False
 
     def __post_init__(self) -> None:

@@ -131,9 +131,20 @@ class Fit(Estimate[StudyT]):
     def compare(self, published: Sequence[Published] | None = None) -> pd.DataFrame:
         """Published figures, by default the study's, beside the posterior.
 
-        The verdict is "inside" or "outside" the 95% interval, allowing for printed rounding. Where
-        the paper gave an interval, "overlap" is the share of it inside the posterior's, and
-        "width_ratio" is the posterior's width over its width.
+        Parameters
+        ----------
+        published
+            Other figures than the study's.
+
+        Returns
+        -------
+        DataFrame
+            By figure. "verdict" is "inside" if the published value, allowing for its rounding, lies
+            in the 95% credible interval; otherwise "within" if that interval lies in the published
+            one, "overlaps" if the two meet, and "outside". "probability" is the posterior's for
+            the published interval or bound, "overlap" the share of that interval inside ours, and
+            "width_ratio" our width over theirs. "r_hat", "ess_bulk" and "mcse" are of the draws
+            compared, which under a scenario are about 1,000.
         """
         self._warn()
         return self._comparison.copy() if published is None else self._compared(published)
@@ -335,7 +346,7 @@ class Fit(Estimate[StudyT]):
         """
         tables = {"summary.csv": self._summary}
         if self.study.published:
-            tables["comparison.csv"] = self._comparison
+            tables["comparison.csv"] = comparison.stored(self._comparison)
         attributes = storage.attributes(self.study, self.record)
         attributes["verdict"] = repr(self.diagnose())
         return storage.save(Path(directory), self._groups, attributes, tables)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.analysis.comparison import within_intervals
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.model import draw_priors
@@ -50,6 +51,18 @@ def prior_values(
     return [{name: drawn[name][i] for name in unset} for i in range(count)]
 
 
+class PublishedRange(Estimate[StudyT]):
+    """What `Point.within_intervals` returns: the uncertainty that a paper states, as draws."""
+
+    _chains = 1
+
+    def __init__(self, study: StudyT, draws: Draws) -> None:
+        self.study, self._filled = study, draws
+
+    def _draws(self) -> Draws:
+        return self._filled
+
+
 class Point(Estimate[StudyT]):
     """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty."""
 
@@ -82,6 +95,21 @@ class Point(Estimate[StudyT]):
 
     def _draws(self) -> Draws:
         return self._seeded(None)
+
+    def within_intervals(self, draws: int = 1024) -> PublishedRange[StudyT]:
+        """The study with each published estimate spread evenly over its published interval.
+
+        Parameters
+        ----------
+        draws
+            How many sets of values; best a power of two. The estimates vary independently.
+
+        Returns
+        -------
+        PublishedRange
+            It has `counterfactual`, `outcomes` and `surface`, as a fit does.
+        """
+        return PublishedRange(self.study, within_intervals(self._draws(), draws))
 
     def evaluate(
         self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
