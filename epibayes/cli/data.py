@@ -7,13 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+import numpy as np
+import pandas as pd
 
-from epibayes.tables import read_table
-from epibayes.tables.cells import escaped
+from epibayes.tables import censoring, ledger, read_table
+from epibayes.tables.options import CHOICES
+from epibayes.tables.writing import to_csv
 
 
-def _choice(*choices: str) -> dict[str, Any]:
-    return {"type": click.Choice(choices, case_sensitive=False)}
+def _choice(option: str) -> dict[str, Any]:
+    return {"type": click.Choice(CHOICES[option], case_sensitive=False)}
 
 
 def _many(metavar: str) -> dict[str, Any]:
@@ -28,21 +31,36 @@ _OPTIONS: dict[str, tuple[dict[str, Any], str]] = {
         _many("NAME[=COLUMN],..."),
         "The series to keep. NAME=COLUMN renames, and NAME=A+B adds columns up.",
     ),
-    "sheet": ({"metavar": "NAME"}, "The sheet of a workbook, by name or number."),
+    "sheet": ({"metavar": "NAME"}, "The sheet of a workbook, or the key of records in JSON."),
     "header": ({"type": int, "metavar": "ROW"}, "The row of column names; 0 if there is none."),
     "encoding": ({"metavar": "NAME"}, "The text encoding, such as gbk or cp1252."),
     "separator": ({"metavar": "CHARACTER"}, "What separates cells: a character, tab or space."),
-    "decimal": (_choice("point", "comma"), "The decimal mark."),
+    "decimal": (_choice("decimal"), "The decimal mark."),
+    "fill_down": (
+        {**_many("[COLUMN,...]"), "is_flag": False, "flag_value": ""},
+        "A blank in these columns of labels means the label above it.",
+    ),
+    "no_fill_down": (_FLAG, "Blank labels stay blank."),
     "time_format": (
         {"metavar": "FORMAT"},
-        "dmy, mdy, ymd, isoweek, mmwr, month, excel, excel1904, number, or a pattern like %d%m%Y.",
+        "dmy, mdy, ymd, isoweek, mmwr, month, excel, excel1904, sas, unix, number, or a pattern "
+        "like %d%m%Y.",
     ),
     "year": ({"type": int, "metavar": "YEAR"}, "The year of the earliest date, if dates lack one."),
-    "dated_by": (_choice("end", "start"), "Which end of its period a row's date is."),
+    "time_zone": ({"metavar": "NAME"}, "Where Unix times were recorded, such as Asia/Tokyo."),
+    "swapped": (_FLAG, "A spreadsheet swapped day and month wherever it could: undo that."),
+    "no_swapped": (_FLAG, "No day and month were swapped."),
+    "dated_by": (_choice("dated_by"), "Which end of its period a row's date is."),
     "every": (
         {"metavar": "PERIOD"},
-        "The spacing of rows: day, week, month, quarter, year, a number, or uneven.",
+        "The spacing of rows: day, week, month, quarter, year, a number, or uneven. Shorter rows "
+        "are added up into it.",
     ),
+    "week_ends": (
+        {**_choice("week_ends"), "metavar": "DAY"},
+        "The last day of the weeks that --every makes; by default sunday.",
+    ),
+    "aggregate": (_choice("aggregate"), "How --every combines shorter rows."),
     "since": ({"metavar": "TIME"}, "The first time to keep."),
     "through": ({"metavar": "TIME"}, "The last time to keep."),
     "where": (_many("COLUMN=VALUE"), "Keep only these rows. Repeat for more columns or values."),
@@ -51,24 +69,32 @@ _OPTIONS: dict[str, tuple[dict[str, Any], str]] = {
     "by": ({"metavar": "COLUMN"}, "Make one series for each value in this column."),
     "value": ({"metavar": "COLUMN"}, "The column of numbers that --by splits."),
     "line_list": (_FLAG, "Each row is one case: count them."),
-    "duplicates": (_choice("sum", "first", "last"), "What to do with rows that repeat a time."),
+    "count_rows": (_FLAG, "Count the rows of a line list even if a column looks like counts."),
+    "as_of": ({"metavar": "COLUMN"}, "When each row was reported. The latest report is kept."),
+    "known_on": ({"metavar": "TIME"}, "With --as-of: use only the reports up to this time."),
+    "increments": (_FLAG, "With --as-of: each report holds only new cases, so add them up."),
+    "duplicates": (_choice("duplicates"), "What to do with rows that repeat a time."),
     "cumulative": (
         {**_many("[SERIES,...]"), "is_flag": False, "flag_value": ""},
         "These series, or all, are running totals: take their differences.",
     ),
     "no_cumulative": (_FLAG, "No series is to be differenced."),
-    "first_total": (_choice("missing", "count"), "What the first value of a running total is."),
-    "falling": (_choice("missing", "zero", "revise"), "What to do where a running total falls."),
+    "first_total": (_choice("first_total"), "What the first value of a running total is."),
+    "falling": (_choice("falling"), "What to do where a running total falls."),
     "counts": (
         {**_many("[SERIES,...]"), "is_flag": False, "flag_value": ""},
         "These series, or all, are counts; the rest may be negative or fractional.",
     ),
     "no_counts": (_FLAG, "No series is a count."),
-    "negative": (_choice("missing", "zero"), "What to do with a negative count."),
-    "fractional": (_choice("round", "missing"), "What to do with a fractional count."),
-    "blank": (_choice("missing", "zero"), "What a blank cell means."),
-    "absent": (_choice("missing", "zero"), "What a period with no row means."),
-    "unreadable": (_choice("missing"), "Go on past cells that are not numbers or times."),
+    "negative": (_choice("negative"), "What to do with a negative count."),
+    "fractional": (_choice("fractional"), "What to do with a fractional count."),
+    "blank": (_choice("blank"), "What a blank cell means."),
+    "absent": (_choice("absent"), "What a period with no row means."),
+    "unreadable": (_choice("unreadable"), "Go on past cells that are not numbers or times."),
+    "max_left_out": (
+        {"type": float, "metavar": "SHARE"},
+        "The share of data rows that may be unusable; by default 0.25.",
+    ),
 }
 
 
@@ -92,7 +118,7 @@ def _flag(name: str) -> str:
 
 def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     table = {k: v for k, v in given.items() if v is not None and v is not False and v != ()}
-    for name in ("time", "sum_over", "cumulative", "counts", "columns"):
+    for name in ("time", "sum_over", "cumulative", "counts", "columns", "fill_down"):
         if name in table:
             table[name] = [item for items in table[name] for item in _items(items)]
     if len(table.get("time", ())) == 1:
@@ -100,12 +126,12 @@ def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     if "columns" in table:
         pairs = (item.partition("=") for item in table["columns"])
         table["columns"] = {name.strip(): source.strip() or name for name, _, source in pairs}
-    for name in ("cumulative", "counts"):
+    for name in ("cumulative", "counts", "fill_down", "swapped"):
         if table.get(name) == []:
             table[name] = True
         if table.pop(f"no_{name}", False):
             if name in table:
-                raise click.UsageError(f"Give --{name} or --no-{name}, not both.")
+                raise click.UsageError(f"Give {_flag(name)} or {_flag('no_' + name)}, not both.")
             table[name] = False
     for name in ("where", "exclude"):
         if name in table:
@@ -137,25 +163,26 @@ def _filters(name: str, conditions: tuple[str, ...]) -> dict[str, list[str]]:
 def data(file: str, table: dict[str, Any]) -> None:
     """Print FILE as it is understood: CSV with ISO dates, one row a period.
 
-    FILE is CSV, TSV, xlsx or Parquet: long, wide with dates as headers, or a line list. A row's
-    date is the end of the period that it counts. Notes on what was left out or assumed go to
-    standard error.
+    FILE is CSV, TSV, xlsx, xls, ods, JSON, Stata or Parquet: long, wide with dates as headers, or a
+    line list. A row's date is the end of the period that it counts. Notes on what was left out or
+    assumed go to standard error, with an account of every row.
     """
     frame = read_table(file, **table)
     for note in frame.attrs["notes"]:
         click.echo(f"Note: {note}", err=True)
+    click.echo(f"The file has {ledger.describe(frame.attrs['rows'])}", err=True)
+    printed = pd.DataFrame(frame)
+    for name in frame.attrs.get("censored", ()):
+        count = name not in frame.attrs["epibayes"]["measured"]
+        printed[name] = [
+            ("" if np.isnan(value) else _number(value))
+            if np.isnan(low)
+            else censoring.written(low, high, count)
+            for value, low, high in zip(frame[name], *censoring.bounds(frame, name), strict=True)
+        ]
     if frame.index.name == "date":
-        times = frame.index.to_numpy().astype("datetime64[D]").astype(str)
-    else:
-        times = [_number(time) for time in frame.index]
-    printed = frame.set_axis(times).to_csv(header=False, float_format=_number, lineterminator="\n")
-    header = ",".join(_quoted(escaped(name)) for name in (frame.index.name, *frame.columns))
-    click.echo(f"{header}\n{printed}".encode("utf-8", "replace"), nl=False)
-
-
-def _quoted(name: str) -> str:
-    """A name in one cell, whichever separator the spreadsheet that opens it expects."""
-    return '"' + name.replace('"', '""') + '"' if set(name) & set(',;|"\t\r\n') else name
+        printed.index = pd.Index(frame.index.to_numpy("datetime64[D]").astype(str), name="date")
+    click.echo(to_csv(printed, float_format=_number).encode("utf-8", "replace"), nl=False)
 
 
 def _number(value: float) -> str:

@@ -7,29 +7,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import (
-    Names,
-    folded,
-    is_identifier,
-    is_missing,
-    is_time_name,
-    is_total,
-    listed,
-    name_key,
-    per_cell,
-    quoted,
-    text,
-)
+from epibayes.tables.cells import Names, folded, listed, name_key, quoted, text
+from epibayes.tables.coded import Cells, firsts
+from epibayes.tables.labels import fill_labels
 from epibayes.tables.limits import check_size
-from epibayes.tables.numbers import NumberReader, is_figure, is_number
+from epibayes.tables.line_lists import tally_column
+from epibayes.tables.numbers import is_number
 from epibayes.tables.options import Options, say
 from epibayes.tables.rows import filter_rows, timed_rows, without_totals
 from epibayes.tables.table import Table
 from epibayes.tables.time_column import find_time, time_cells, time_headers
 from epibayes.tables.times import Times, read_times
+from epibayes.tables.values import NumberReader
+from epibayes.tables.words import is_identifier, is_missing, is_time_name, is_total, mentions_time
 
 
 @dataclass
@@ -47,7 +39,7 @@ class Records:
     #: Position among `sources`.
     source: np.ndarray
 
-    def take(self, keep: np.ndarray) -> Records:
+    def take(self, keep: np.ndarray | slice) -> Records:
         """Some of the records."""
         arrays = (self.time, self.row, self.column, self.source)
         return Records(self.name, self.sources, *(array[keep] for array in arrays))
@@ -64,22 +56,26 @@ class Layout:
     labels: list[int]
     long: bool
     series: list[Records] = field(default_factory=list)
+    #: Whether each row is one case, so that there are no values to read.
+    counts_rows: bool = False
 
     @cached_property
     def totalled(self) -> list[int]:
         """The label columns in which some row is called a total."""
-        return [i for i in self.labels if any(map(is_total, pd.unique(self.table.cells[:, i])))]
+        return [i for i in self.labels if any(map(is_total, self.table.cells[:, i].distinct()[1]))]
 
 
 def lay_out(table: Table, options: Options, notes: list[str]) -> Layout:
     """Work out how a table is arranged, and pick the cells that the options ask for."""
     time = find_time(table, options)
-    numbers = NumberReader(options, table.separator, table.cells, notes)
+    if options.line_list and not time:
+        raise EpibayesError(f"A line list needs a column of dates. Name it with {say('time')}.")
+    across = [] if time else time_headers(table.names, options)
+    table = fill_labels(table, time, across, options, notes)
+    numbers = NumberReader(table, options, notes)
     if time:
         return _long(table, time, numbers, options, notes)
-    if options.line_list:
-        raise EpibayesError(f"A line list needs a column of dates. Name it with {say('time')}.")
-    return _wide(table, numbers, options, notes)
+    return _wide(table, across, numbers, options, notes)
 
 
 def _long(
@@ -98,13 +94,14 @@ def _long(
         wanted = _named_columns(table, time, options)
     elif not options.line_list:
         wanted = _numeric_columns(table, time, options, notes)
+    elif (tally := tally_column(whole, time, options, notes)) is not None:
+        wanted = {"cases": [tally]}
     values = [column for columns in wanted.values() for column in columns]
     keep = timed_rows(table, times, written, values, options, notes)
     table, times = table.take(keep), times.take(keep)
     taken = {*time, *values}
-    layout = Layout(
-        table, times, numbers, [i for i in range(len(table.names)) if i not in taken], True
-    )
+    labels = [i for i in range(len(table.names)) if i not in taken]
+    layout = Layout(table, times, numbers, labels, True, counts_rows=not values)
 
     rows = np.arange(len(table.rows))
     if options.by or options.line_list or options.value is not None:
@@ -120,7 +117,7 @@ def _long(
         layout.series = _split(table, pool, by, options)
         return layout
     for series, columns in wanted.items():
-        every_row = np.tile(rows, len(columns))
+        every_row = np.tile(rows, len(columns)) if len(columns) > 1 else rows
         source = np.repeat(np.arange(len(columns)), len(rows))
         sources = [table.names[i] for i in columns]
         records = Records(series, sources, every_row, every_row, np.array(columns)[source], source)
@@ -136,10 +133,10 @@ def _column_times(
     numbers: NumberReader,
     options: Options,
     notes: list[str],
-) -> tuple[Times, np.ndarray]:
+) -> tuple[Times, Cells]:
     """The times of the filtered rows, and their cells. Other rows may settle day or month first."""
 
-    def read(part: Table) -> tuple[Times, np.ndarray]:
+    def read(part: Table) -> tuple[Times, Cells]:
         cells = time_cells(part, time)
         times = read_times(cells, name, lambda i: part.place(i, time[0]), numbers, options, notes)
         return times, cells
@@ -147,6 +144,8 @@ def _column_times(
     try:
         return read(table)
     except EpibayesError as error:
+        if table is whole:
+            raise
         try:
             times, cells = read(whole)
         except EpibayesError:
@@ -187,8 +186,9 @@ def _numeric_columns(
     wanted, left_out = {}, []
     for column in others:
         name, cells = table.names[column], table.cells[:, column]
-        given = ~per_cell(cells, is_missing, bool)
-        numeric = 2 * per_cell(cells, is_figure, bool).sum() >= given.sum()
+        cells = cells[:: max(1, len(cells) // 2000)] if not cells[:2000].blank.any() else cells
+        figures = cells.figures()
+        numeric = figures.sum() >= (~cells[~figures].map(is_missing, bool)).sum()
         if numeric and not name and len(others) == 1:
             wanted["value"] = [column]
         elif numeric and name and (tidy or not (is_time_name(name) or is_identifier(name))):
@@ -205,35 +205,43 @@ def _numeric_columns(
     return wanted
 
 
-def _wide(table: Table, numbers: NumberReader, options: Options, notes: list[str]) -> Layout:
-    across = time_headers(table.names, options)
+def _wide(
+    table: Table, across: list[int], numbers: NumberReader, options: Options, notes: list[str]
+) -> Layout:
     labels = sorted(set(range(len(table.names))) - set(across))
-    headers = np.array([table.names[i] for i in across], dtype=object)
-    name = table.names[0] if labels == [0] else ""
+    headers = Cells.of([table.names[i] for i in across])
+    name = table.names[0] if labels == [0] and mentions_time(table.names[0]) else ""
     times = read_times(
         headers, name, lambda i: f"The header of column {across[i] + 1}", numbers, options, notes
     )
     if np.isnan(times.values).any():
         wrong = int(np.isnan(times.values).argmax())
         raise EpibayesError(
-            f"The header of column {across[wrong] + 1}, {quoted(headers[wrong])}, is not a valid "
-            f"time. Correct it, or give {say('time_format')}."
+            f"The header of column {across[wrong] + 1}, {quoted(headers.at(wrong))}, is not a "
+            f"valid time. Correct it, or give {say('time_format')}."
         )
     if strays := [quoted(table.names[i]) for i in labels if across[0] < i < across[-1]]:
         notes.append(f"Left out columns among the times that are not times: {listed(strays)}.")
     table = without_totals(filter_rows(table, options), across, options, notes)
 
     by = table.header.find(options.by) if options.by else None
-    if by is None and not options.sum_over and not options.duplicates:
+    if by is None and not (options.sum_over or options.duplicates or options.as_of):
         by = _row_names(table, labels, options)
-    row, time = (grid.ravel() for grid in np.indices((len(table.rows), len(across))))
-    pool = Records("value", [], time, row, np.array(across)[time], np.zeros_like(row))
+    row, time = np.indices((len(table.rows), len(across)), dtype=np.int32).reshape(2, -1)
+    pool = Records(
+        "value",
+        [],
+        time,
+        row,
+        np.tile(np.array(across, np.int32), len(table.rows)),
+        np.zeros_like(row),
+    )
     return Layout(table, times, numbers, labels, False, _split(table, pool, by, options))
 
 
 def _row_names(table: Table, labels: list[int], options: Options) -> int | None:
     """The column that names each row of a wide table, where just one could."""
-    worded = [i for i in labels if not all(is_number(c) or not text(c) for c in table.cells[:, i])]
+    worded = [i for i in labels if not all(is_number(c) or not text(c) for c in table.column(i))]
     free = [i for i in worded if name_key(table.names[i]) not in map(name_key, options.where)]
     if len(worded) != 1 or (len(table.rows) == 1 and (not free or len(options.columns) == 1)):
         return None
@@ -253,18 +261,24 @@ def _split(table: Table, pool: Records, by: int | None, options: Options) -> lis
         return [pool]
 
     cells = table.cells[:, by]
-    codes, distinct = pd.factorize(per_cell(cells, folded))
+    codes, distinct = cells.groups(folded)
     if not options.columns:
         check_size(len(distinct), "columns", "The result")
-    levels = [text(cells[row]) or "(blank)" for row in np.unique(codes, return_index=True)[1]]
-    order = np.argsort(codes[pool.row], kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(codes[pool.row]))[:-1])
+    levels = [text(cell) or "(blank)" for cell in cells[firsts(codes)].raw]
+    level_of = codes.astype(np.uint16 if len(levels) < 2**16 else int)[pool.row]
+    if (level_of[1:] < level_of[:-1]).any():
+        order = np.argsort(level_of, kind="stable")
+        pool, level_of = pool.take(order), level_of[order]
+    starts = np.searchsorted(level_of, np.arange(len(levels) + 1, dtype=level_of.dtype))
     names = Names(levels, f"'{table.names[by]}' called" if table.names[by] else "row")
-    series = []
+    series, used = [], np.zeros(len(levels), dtype=bool)
     for name, sources in (options.columns or {level: [level] for level in levels}).items():
         chosen = [names.find(part) for part in _parts(sources, names)]
-        records = pool.take(np.concatenate([members[level] for level in chosen]))
+        members = [np.arange(starts[level], starts[level + 1]) for level in chosen]
+        records = pool.take(np.concatenate(members))
         records.name, records.sources = name, [levels[level] for level in chosen]
-        records.source = np.repeat(np.arange(len(chosen)), [len(members[i]) for i in chosen])
+        records.source = np.repeat(np.arange(len(chosen)), list(map(len, members)))
         series.append(records)
+        used[chosen] = True
+    table.ledger.leave_out(table.rows[~used[codes]], "as other series")
     return series

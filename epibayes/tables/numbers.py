@@ -1,4 +1,4 @@
-"""Numbers as they are written: decimal commas, thousands separators and exponents."""
+"""Numbers as they are written: decimal commas, thousands separators, percentages and limits."""
 
 from __future__ import annotations
 
@@ -6,18 +6,15 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from epibayes.errors import EpibayesError
-from epibayes.tables.cells import is_missing, quoted, text
-from epibayes.tables.options import Options, say
+from epibayes.tables.cells import Cell, text
 
-_MARKS = {"point": (".", ","), "comma": (",", ".")}
+MARKS = {"point": (".", ","), "comma": (",", ".")}
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -28,10 +25,22 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
     )
 
 
-_PATTERNS = {style: _pattern(*marks) for style, marks in _MARKS.items()}
+_PATTERNS = {style: _pattern(*marks) for style, marks in MARKS.items()}
+_LIMIT = re.compile(r"(<=?|>=?|=<|[≤≥≦≧]|less than|fewer than) ?(.+)", re.IGNORECASE)
+_RANGE = re.compile(r"(\d[^-–]*?) ?(?:-|–|to) ?(\d.*)")
 
 
-def to_number(cell: Any, style: str = "point") -> float:
+@dataclass(frozen=True)
+class Censored:
+    """A value that is known only to lie between two limits."""
+
+    low: float
+    high: float
+    #: Whether the limit itself is ruled out, as in "<5".
+    strict: bool = False
+
+
+def to_number(cell: Cell, style: str = "point") -> float:
     """A cell's finite value with the decimal mark of `style`, or NaN."""
     if isinstance(cell, str):
         if cell.isascii() and cell.isdigit() and len(cell) <= 60:
@@ -39,7 +48,7 @@ def to_number(cell: Any, style: str = "point") -> float:
         written = text(cell).replace("−", "-")
         if len(written) > 60 or not _PATTERNS[style].fullmatch(written):
             return math.nan
-        mark, group = _MARKS[style]
+        mark, group = MARKS[style]
         cell = re.sub(rf"[{group} '’]", "", written).replace(mark, ".")
     elif isinstance(cell, bool) or not isinstance(cell, numbers.Real | decimal.Decimal):
         return math.nan
@@ -50,83 +59,63 @@ def to_number(cell: Any, style: str = "point") -> float:
     return value if abs(value) < 1e300 else math.nan
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return not (math.isnan(to_number(cell)) and math.isnan(to_number(cell, "comma")))
 
 
-def is_figure(cell: Any) -> bool:
-    """Whether a cell is a number, or one that is censored or marked, such as "<5" or "12*"."""
-    return is_number(cell) or (isinstance(cell, str) and is_number(text(cell).strip("<>≤≥~*† ")))
+def both_ways(cells: np.ndarray) -> np.ndarray:
+    """`to_number` of many cells: one row with a decimal point, and one with a decimal comma."""
+    values = np.full((2, len(cells)), np.nan)
+    rest = np.ones(len(cells), dtype=bool)
+    if len(cells) > 200 and set(map(type, cells)) == {str}:
+        strings = pa.array(cells, pa.string())
+        plain = pc.match_substring_regex(strings, r"^-?[0-9]{1,18}([.,][0-9]{1,20})?$")
+        rest = ~plain.to_numpy(zero_copy_only=False)
+        strings = strings.filter(plain)
+        marked = [pc.match_substring(strings, mark).to_numpy(zero_copy_only=False) for mark in ",."]
+        number = pc.cast(pc.replace_substring(strings, ",", "."), pa.float64()).to_numpy()
+        grouped = np.full(len(number), np.nan)
+        if any(mark.any() for mark in marked):
+            thousands = pc.match_substring_regex(strings, r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$")
+            grouped = np.where(thousands, np.rint(1000 * number), np.nan)
+        values[:, ~rest] = [np.where(other_mark, grouped, number) for other_mark in marked]
+    for row, style in enumerate(MARKS):
+        values[row, rest] = [to_number(cell, style) for cell in cells[rest]]
+    return values
 
 
-def shown_style(cells: Iterable[Any]) -> str | None:
-    """The decimal mark that most of the cells which allow only one of them have."""
-    votes = 0
-    for cell in cells:
-        if isinstance(cell, str) and not cell.isdigit():
-            votes += math.isnan(to_number(cell, "comma")) - math.isnan(to_number(cell, "point"))
-    return None if not votes else "point" if votes > 0 else "comma"
+def is_percentage(cell: Cell) -> bool:
+    """Whether a cell ends in a percent sign."""
+    return isinstance(cell, str) and text(cell).endswith("%")
 
 
-class NumberReader:
-    """Reads the columns of one table, whose other numbers may show its decimal mark."""
+def to_share(cell: Cell, style: str) -> float:
+    """A cell's value, with "12%" as 0.12."""
+    if not is_percentage(cell):
+        return to_number(cell, style)
+    return float(f"{to_number(text(cell)[:-1], style) / 100:.15g}")
 
-    def __init__(
-        self, options: Options, separator: str | None, cells: np.ndarray, notes: list[str]
-    ) -> None:
-        self.options, self.separator, self.cells, self.notes = options, separator, cells, notes
 
-    def read(
-        self, cells: np.ndarray, place: Callable[[int], str], count: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values of a column, and which of its cells are neither numbers nor missing."""
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        style = (
-            self.options.decimal
-            or shown_style(distinct)
-            or self._settle(distinct, lambda i: place(int(np.argmax(codes == i))), count)
+def to_limits(cell: Cell, style: str) -> Censored | None:
+    """The limits in a cell such as "<5", ">=100" or "1-4"."""
+    if isinstance(cell, Censored):
+        return cell
+    if match := _LIMIT.fullmatch(text(cell)):
+        sign, limit = match[1], to_share(match[2], style)
+        limits = (limit, math.inf) if sign[0] in ">≥≧" else (-math.inf, limit)
+        found = Censored(*limits, strict="=" not in sign and sign not in "≤≥≦≧")
+    elif match := _RANGE.fullmatch(text(cell)):
+        found = Censored(
+            to_share(match[1] + "%" * is_percentage(cell), style), to_share(match[2], style)
         )
-        values = np.array([to_number(cell, style) for cell in distinct], dtype=float)
-        bad = np.isnan(values)
-        bad[bad] = [not is_missing(cell) for cell in distinct[bad]]
-        return values[codes], bad[codes]
+    else:
+        return None
+    return found if found.low < found.high else None
 
-    @cached_property
-    def _style_elsewhere(self) -> str | None:
-        return shown_style(pd.unique(self.cells[:: max(1, self.cells.size // 20_000)].ravel()))
 
-    def _settle(self, cells: np.ndarray, place: Callable[[int], str], count: bool) -> str:
-        """The decimal mark of a column whose every number can be read with either."""
-        written = [(i, text(cell)) for i, cell in enumerate(cells) if isinstance(cell, str)]
-        marked = [(i, w) for i, w in written if ("," in w or "." in w) and is_number(w)]
-        if not marked:
-            return "point"
-        first, example = marked[0]
-        as_decimal, as_group = ("comma", "point") if "," in example else ("point", "comma")
-        bare = max((int(w) for _, w in written if w.isdecimal() and len(w) < 20), default=0)
-        # Whole numbers in the hundreds beside "1,234" suggest counts that passed a thousand.
-        passes_1000 = 50 <= bare < 1000
-        usual = "comma" if self.separator == ";" else "point"
-
-        if len({"," in w for _, w in marked}) > 1:
-            style = None
-        elif as_decimal == "point" and self.separator != ";":
-            style = None if passes_1000 or count else "point"
-        elif count or (as_group == usual and (passes_1000 or self.separator == ",")):
-            style = as_group
-        else:
-            style = self._style_elsewhere
-        if style is None:
-            raise EpibayesError(
-                f"{place(first)}: {quoted(example)} may be {to_number(example, as_group):.0f} or "
-                f"{to_number(example, as_decimal):g}. Give {say('decimal', as_group)} for the "
-                f"first, or {say('decimal', as_decimal)} for the second."
-            )
-        if style == as_group:
-            mark = _MARKS[style][1]
-            self.notes.append(
-                f"Read '{mark}' as a thousands separator. If it is the decimal mark, "
-                f"give {say('decimal', as_decimal)}."
-            )
-        return style
+def is_figure(cell: Cell) -> bool:
+    """Whether a cell is a number, or one that is marked, as "<5", "12%" and "12*" are."""
+    if is_number(cell) or isinstance(cell, Censored):
+        return True
+    return isinstance(cell, str) and is_number(text(cell).strip("<>=≤≥≦≧~*†% "))

@@ -1,19 +1,37 @@
-"""One series, from its cells to checked values on the grid."""
+"""One series, from its cells to checked values at the times of the result."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import is_count_name, listed, per_cell, quoted, several, text
+from epibayes.tables.cells import listed, quoted, several, text
+from epibayes.tables.coded import combined
 from epibayes.tables.duplicates import check_totals, find_parts, settle_duplicates
 from epibayes.tables.layouts import Layout, Records
-from epibayes.tables.numbers import is_number
+from epibayes.tables.numbers import Censored, is_number, is_percentage
 from epibayes.tables.options import CHOICES, Options, say
+from epibayes.tables.rows import OUTSIDE
+from epibayes.tables.running_totals import differences, looks_running
 from epibayes.tables.spacing import Grid
+from epibayes.tables.values import Values
+from epibayes.tables.versions import check_not_restated, latest
+from epibayes.tables.words import is_count_name, names_stock
+
+_DONE = {"missing": "Marked as missing", "zero": "Set to zero", "round": "Rounded"}
+
+
+@dataclass(frozen=True)
+class Series:
+    """The values of a series, as limits which are equal unless a value is censored."""
+
+    low: np.ndarray
+    high: np.ndarray
+    count: bool
 
 
 @dataclass
@@ -22,39 +40,55 @@ class SeriesBuilder:
 
     layout: Layout
     grid: Grid
-    #: Which times of the grid are wanted. Faults at other times are not reported.
-    window: np.ndarray
+    #: Which times of the result are wanted. Faults at other times are not reported.
+    wanted: np.ndarray
     options: Options
     notes: list[str]
 
-    def build(self, records: Records, count: bool | None, running: bool) -> tuple[np.ndarray, bool]:
-        """A series' values on the grid, and whether they are counts (`count` may not say)."""
-        options = self.options
-        if options.line_list and options.value is None:
-            return self._tally(records, np.ones(len(records.row))), True
-        part, labelled = find_parts(self.layout, records, options)
-        if not options.line_list:
-            keep = settle_duplicates(self.layout, records, part, options, self.notes)
-            records, part, labelled = records.take(keep), part[keep], labelled[keep]
-        named = count is None and any(map(is_count_name, (records.name, *records.sources)))
+    @cached_property
+    def window(self) -> np.ndarray:
+        """Which times of the grid are wanted."""
+        return self.wanted[self.grid.periods.member] if self.grid.periods else self.wanted
+
+    def build(
+        self, records: Records, count: bool | None, running: bool, reported: np.ndarray | None
+    ) -> Series:
+        """A series. `count` may not say if it is one; `reported` dates the records' versions."""
+        options, layout = self.options, self.layout
+        if layout.counts_rows:
+            self._enter(records)
+            total = self._tally(records, np.ones(len(records.row)))
+            return Series(total, total, True)
+        records, part, labelled = self._distinct(records, reported)
+        self._enter(records)
+        named = count is None and any(map(is_count_name, {records.name, *records.sources}))
         values, zeros = self._values(records, count or named)
         if count is None:
-            count = _looks_counted(values, named)
-        if count:
-            values = self._checked(records, values)
-        check_totals(self.layout, records, values, options, self.notes)
-        if options.line_list:
-            return self._tally(records, np.where(zeros, 0, values)), count
+            count = not values.percentages and _looks_counted(values, named)
+        low = high = self._checked(records, values.exact) if count else values.exact
+        check_totals(layout, records, low, options, self.notes)
+        check_not_restated(layout, records, low, options, self.notes)
+        if values.censored:
+            low, high = self._limits(records, low, values.censored, count, running)
 
-        total = self._add_up(records, values, zeros, part, labelled, running)
+        def total_of(cells: np.ndarray) -> np.ndarray:
+            if options.line_list:
+                return self._tally(records, np.where(zeros, 0, cells))
+            return self._add_up(records, cells, zeros, part, labelled, running)
+
+        totals = [total_of(low)] if low is high else [total_of(low), total_of(high)]
+        if not running and options.cumulative is not False:
+            seen = totals[0][self.grid.present & self.window]
+            if looks_running(seen, [records.name, *records.sources], count):
+                self.notes.append(
+                    f"'{records.name}' hardly ever falls. If it is a running total, give "
+                    f"{say('cumulative', records.name)}."
+                )
+        if self.grid.periods:
+            totals = [self._gathered(records, total, count, running) for total in totals]
         if running:
-            return self._differences(records, total, count), count
-        if count and options.cumulative is None and _keeps_rising(total, records.sources):
-            self.notes.append(
-                f"'{records.name}' hardly ever falls. If it is a running total, give "
-                f"{say('cumulative', records.name)}."
-            )
-        return total, count
+            totals = [self._differences(records, totals[0], count)]
+        return Series(totals[0], totals[-1], count)
 
     def _slots(self, records: Records) -> np.ndarray:
         return self.grid.position[records.time]
@@ -63,48 +97,92 @@ class SeriesBuilder:
         return self.layout.table.place(records.row[i], records.column[i])
 
     def _cell(self, records: Records, i: int) -> str:
-        cell = self.layout.table.cells[records.row[i], records.column[i]]
+        cell = self.layout.table.cells.at(records.row[i], records.column[i])
         return f"{self._place(records, i)}: {quoted(cell)}"
 
     def _note(self, records: Records, which: np.ndarray, done: str, what: str) -> None:
-        rows = listed(np.unique(self.layout.table.rows[records.row[which]]))
-        self.notes.append(f"{done} {several(which.sum(), what)} of '{records.name}': row {rows}.")
+        rows = np.unique(self.layout.table.rows[records.row[which]])
+        cells = several(len(records.row[which]), what)
+        self.notes.append(f"{done} {cells} of '{records.name}': row {listed(rows)}.")
+
+    def _enter(self, records: Records) -> None:
+        """Enter the rows of these records in the ledger."""
+        table = self.layout.table
+        rows = table.rows[records.row]
+        if not self.window.all():
+            table.ledger.leave_out(rows, OUTSIDE)
+            rows = rows[self.window[self._slots(records)]]
+        table.ledger.data(rows)
+
+    def _distinct(
+        self, records: Records, reported: np.ndarray | None
+    ) -> tuple[Records, np.ndarray, np.ndarray]:
+        """The records that are neither superseded nor repeats, with `find_parts` of them."""
+        table, options = self.layout.table, self.options
+        part, labelled = find_parts(self.layout, records, options)
+        keys = part * len(self.grid.ends) + self._slots(records)
+        if options.line_list and reported is not None:
+            # Its rows share periods, and are told apart by the cells that no version changes.
+            varying = [records.column[0], table.header.find(options.as_of or "")]
+            keys = combined(*np.delete(table.cells.codes[records.row], varying, axis=1).T)
+        if reported is not None and options.increments:
+            keys = combined(keys, pd.factorize(reported)[0])
+        elif reported is not None:
+            keep = latest(keys, reported)
+            table.ledger.leave_out(table.rows[records.row[~keep]], "as earlier versions")
+            records, part, labelled, keys = (
+                records.take(keep),
+                part[keep],
+                labelled[keep],
+                keys[keep],
+            )
+        if options.line_list:
+            return records, part, labelled
+        kept = settle_duplicates(self.layout, records, keys, options, self.notes)
+        if kept is None:
+            return records, part, labelled
+        return records.take(kept), part[kept], labelled[kept]
 
     def _tally(self, records: Records, weights: np.ndarray) -> np.ndarray:
         """The cases of a line list in each period."""
-        size = len(self.grid.ends)
-        total = np.bincount(self._slots(records), weights, size)
+        total = np.bincount(self._slots(records), weights, len(self.grid.ends))
         if self.options.absent == "missing":
             total[~self.grid.present] = np.nan
         return total
 
-    def _values(self, records: Records, count: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _values(self, records: Records, count: bool) -> tuple[Values, np.ndarray]:
         """The numbers in the cells, and which cells are blanks that stand for no cases."""
-        cells = self.layout.table.cells[records.row, records.column]
-        values, bad = self.layout.numbers.read(cells, lambda i: self._place(records, i), count)
-        wanted = self.window[self._slots(records)]
-        if (bad := bad & wanted).any():
-            if not self.options.unreadable:
+        table, options = self.layout.table, self.options
+        cells = table.cells[records.row, records.column]
+        values = self.layout.numbers.read(cells, lambda i: self._place(records, i), count)
+        wanted, blank = self.window[self._slots(records)], cells.blank
+        shared = np.zeros_like(blank)
+        if table.merged is not None:  # One number for several times or groups is of none of them.
+            merged = table.merged[records.row, records.column]
+            shared = merged & (np.abs(values.exact) > 0)
+            values.exact[shared], blank = np.nan, blank & ~(merged & shared.any())
+        if (bad := (values.unreadable | shared) & wanted).any():
+            if not options.unreadable:
                 first = int(bad.argmax())
-                remedy = "Correct it"
-                if text(cells[first]).startswith("="):
-                    remedy = "Open and save the workbook, so that its formulas have results"
-                elif is_number(cells[first]):
-                    remedy = f"Correct its decimal mark or give {say('decimal', 'point', 'comma')}"
                 raise EpibayesError(
-                    f"{self._cell(records, first)} is not a number. {remedy}, or treat such cells "
-                    f"as missing with {say('unreadable', 'missing')}."
+                    f"{self._cell(records, first)} {_fault(cells.at(first), shared[first], values)}"
+                    f", or treat such cells as missing with {say('unreadable', 'missing')}."
                 )
             self._note(records, bad, "Marked as missing", "unreadable cell")
-        blank = per_cell(cells, lambda cell: not text(cell), bool)
-        if self.options.blank is None and (blank & wanted).any() and not (values == 0).any():
+        if values.percentages:
+            self.notes.append(
+                f"The percentages of '{records.name}' are read as shares: 5% is 0.05."
+            )
+        if options.blank is None and (blank & wanted).any() and not (values.exact == 0).any():
             self.notes.append(
                 f"Blank cells are missing values. If they mean zero, give {say('blank', 'zero')}."
             )
-        return values, blank & (self.options.blank == "zero")
+        return values, blank & (options.blank == "zero")
 
     def _checked(self, records: Records, values: np.ndarray) -> np.ndarray:
         """Counts, with those that are negative or fractional settled as the options say."""
+        if values.min(initial=0) >= 0 and (values == np.rint(values)).all():
+            return values + 0.0
         wanted = self.window[self._slots(records)]
         faults = {"negative": values < 0, "fractional": _fractional(values) & (values > 0)}
         for fault, found in faults.items():
@@ -127,6 +205,30 @@ class SeriesBuilder:
             self._note(records, found, _DONE[remedy], f"{fault} count")
         return np.rint(values) + 0.0
 
+    def _limits(
+        self,
+        records: Records,
+        exact: np.ndarray,
+        censored: dict[int, Censored],
+        count: bool,
+        running: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value that each cell allows."""
+        at = np.array(list(censored))
+        if running:
+            self._note(records, at, "Marked as missing", "censored running total")
+            return exact, exact
+        low, high = exact.copy(), exact.copy()
+        low[at], high[at], strict = np.array(
+            [(c.low, c.high, c.strict) for c in censored.values()]
+        ).T
+        if count:
+            low[at] = np.where(strict, np.floor(low[at]) + 1, np.ceil(low[at])).clip(0)
+            high[at] = np.where(strict, np.ceil(high[at]) - 1, np.floor(high[at])).clip(low[at])
+        if len(shown := at[self.window[self._slots(records)[at]]]):
+            self._note(records, shown, "Kept as censored, with their limits,", "value")
+        return low, high
+
     def _add_up(
         self,
         records: Records,
@@ -140,6 +242,8 @@ class SeriesBuilder:
         size, slots = len(self.grid.ends), self._slots(records)
         absent_is_zero = self.options.absent == "zero"
         known = ~np.isnan(values)
+        if known.all() and len(slots) == size and not part.any() and (slots[1:] > slots[:-1]).all():
+            return values.copy()
         if running and (absent_is_zero or zeros.any()):
             # No new cases leave a running total where it was, so add up each part's rises.
             keys, at = np.unique(part[known] * size + slots[known], return_inverse=True)
@@ -153,11 +257,14 @@ class SeriesBuilder:
         incomplete = np.bincount(slots[~known & ~zeros], minlength=size) > 0
         if not absent_is_zero:
             # Rows with a blank label hold what was not assigned, and need not be there every time.
-            present = np.unique(part[labelled] * size + slots[labelled]) % size
-            incomplete |= np.bincount(present, minlength=size) < len(np.unique(part[labelled]))
+            present = part[labelled] * size + slots[labelled]
+            if self.options.duplicates == "sum" or self.options.increments:
+                present = pd.unique(present)
+            parts = int(np.count_nonzero(np.bincount(part[labelled])))
+            incomplete |= np.bincount(present % size, minlength=size) < max(parts, 1)
         partial = incomplete & self.window & (np.bincount(slots[known], minlength=size) > 0)
         if partial.any():
-            shown = listed(map(self.layout.times.show, self.grid.ends[partial]), 3)
+            shown = self.layout.times.listed(self.grid.ends[partial])
             self.notes.append(
                 f"'{records.name}' is missing at {several(partial.sum(), 'time')} ({shown}) "
                 f"because a part of its sum is. If such parts had no cases, give "
@@ -165,71 +272,63 @@ class SeriesBuilder:
             )
         return np.where(incomplete, np.nan, total)
 
-    def _differences(self, records: Records, total: np.ndarray, count: bool) -> np.ndarray:
-        """New counts from a running total. A rise across a gap belongs to no single interval."""
-        options, show, name = self.options, self.layout.times.show, records.name
-        known = np.flatnonzero(~np.isnan(total))
-        if not len(known):
-            return total
-        falls = np.flatnonzero((np.diff(total[known]) < 0) & self.window[known[1:]])
-        if len(falls) and options.falling is None and count:
-            before, after = known[falls[0]], known[falls[0] + 1]
-            place = self._place(records, int(np.argmax(self._slots(records) == after)))
+    def _gathered(
+        self, records: Records, total: np.ndarray, count: bool, running: bool
+    ) -> np.ndarray:
+        """The values of the longer periods that were asked for."""
+        periods, name = self.grid.periods, records.name
+        assert periods is not None
+        how = "last" if running else self.options.aggregate
+        if how is None and (not count or any(map(names_stock, {name, *records.sources}))):
             raise EpibayesError(
-                f"{place}: the running total of '{name}' falls from {total[before]:.12g} to "
-                f"{total[after]:.12g} at {show(self.grid.ends[after])}. Give "
-                f"{say('falling', 'missing', 'zero')} for that count, or "
-                f"{say('falling', 'revise')} to lower the earlier totals. If only some series "
-                f"are running totals, name them with {say('cumulative')}."
+                f"'{name}' does not look like a count of new events, so its rows may not add up to "
+                f"a {periods.noun}. Give {say('aggregate', 'last', 'mean', 'sum')}, or leave it "
+                f"out with {say('columns')}."
             )
-        if options.falling == "revise":
-            used = known[known <= np.flatnonzero(self.window)[-1]]
-            total[used] = np.minimum.accumulate(total[used][::-1])[::-1]
-        new = np.diff(total, prepend=np.nan)
-        if len(falls) and options.falling:
-            new[new < 0] = np.nan if options.falling == "missing" else 0
-            shown = listed(map(show, self.grid.ends[known[falls + 1]]), 3)
+        values = periods.gather(total, how or "sum")
+        done = {"last": "Took the last row", "mean": "Took the mean of the rows"}
+        self.notes.append(f"{done.get(how or '', 'Added up the rows')} in each {periods.noun}.")
+        begun = np.bincount(periods.member, ~np.isnan(total)) > 0
+        if len(partial := periods.ends[np.isnan(values) & begun & self.wanted]):
             self.notes.append(
-                f"{_DONE[options.falling]} {several(len(falls), 'fall')} in the running total of "
-                f"'{name}' ({shown})."
+                f"'{name}' is missing for {several(len(partial), 'incomplete ' + periods.noun)} "
+                f"({self.layout.times.listed(partial)})."
             )
+        return values
 
-        first = known[0]
-        if total[first] == 0 or options.first_total == "count":
-            new[first] = total[first]
-        elif options.first_total is None and self.window[first]:
-            self.notes.append(
-                f"The first total of '{name}', {total[first]:.12g}, covers an unknown period, so "
-                f"its count is missing. To keep it, give {say('first_total', 'count')}."
-            )
-        if (across := (np.diff(known) > 1) & self.window[known[1:]]).any():
-            self.notes.append(
-                f"The running total of '{name}' rises by {np.diff(total[known])[across].sum():.12g}"
-                f" across {several(across.sum(), 'gap')}, so the count after each is missing too."
-            )
-        return new
+    def _differences(self, records: Records, total: np.ndarray, count: bool) -> np.ndarray:
+        def place(time: int) -> str:
+            slots, periods = self._slots(records), self.grid.periods
+            within = (periods.member[slots] if periods else slots) == time
+            return self._place(records, int(np.where(within, slots, -1).argmax()))
+
+        ends = replace(self.layout.times, values=self.grid.result_ends)
+        return differences(
+            total, records.name, count, ends, self.wanted, place, self.options, self.notes
+        )
 
 
-_DONE = {
-    "missing": "Marked as missing",
-    "zero": "Set to zero",
-    "round": "Rounded",
-    "revise": "Lowered earlier totals to remove",
-}
+def _fault(cell: object, merged: bool, values: Values) -> str:
+    if merged:
+        return "is one number in merged cells. Give each cell its own"
+    if text(cell).startswith(("=", "of:=")):
+        return "is not a number. Open and save the workbook, so that its formulas have results"
+    if is_percentage(cell) != values.percentages and is_number(text(cell).rstrip("%")):
+        return "is in a column where only some numbers have a percent sign. Write them all alike"
+    if is_number(cell):
+        return (
+            f"is not a number. Correct its decimal mark or give {say('decimal', 'point', 'comma')}"
+        )
+    return "is not a number. Correct it"
 
 
 def _fractional(values: np.ndarray) -> np.ndarray:
     return np.abs(values - np.rint(values)) > 1e-9
 
 
-def _looks_counted(values: np.ndarray, named: bool) -> bool:
+def _looks_counted(values: Values, named: bool) -> bool:
     """Counts are whole numbers but for the odd slip, or for more under a name such as "cases"."""
-    fractional = _fractional(values[~np.isnan(values) & (values != 0)])
-    return bool(fractional.sum() <= len(fractional) * (0.7 if named else 0.25))
-
-
-def _keeps_rising(values: np.ndarray, names: list[str]) -> bool:
-    enough = 1 if re.search("cum|累计", " ".join(names), re.IGNORECASE) else 10
-    changes = np.diff(values[~np.isnan(values)])
-    rises = (changes > 0).sum()
-    return bool(rises >= enough and (changes < 0).sum() <= rises / 20)
+    if not named and any(0 < cell.high < 1 for cell in values.censored.values()):
+        return False
+    fractional = np.count_nonzero(_fractional(values.exact))
+    return bool(fractional <= np.count_nonzero(np.abs(values.exact) > 0) * (0.7 if named else 0.25))

@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import listed, name_key, names_start, several
+from epibayes.tables.cells import name_key, several
+from epibayes.tables.days import ends_month, month_of, month_start
 from epibayes.tables.limits import check_size
 from epibayes.tables.options import Options, say
+from epibayes.tables.periods import Periods, period_ends, week_origin
+from epibayes.tables.steps import MONTHS, Step, given_step, infer_step, on_schedule
 from epibayes.tables.times import Times
-
-_DAYS = {"day": 1.0, "week": 7.0}
-_MONTHS = {"month": 1.0, "quarter": 3.0, "year": 12.0}
+from epibayes.tables.words import names_months, names_start
 
 
 @dataclass(frozen=True)
@@ -25,69 +27,147 @@ class Grid:
     ends: np.ndarray
     position: np.ndarray
     regular: bool
+    #: The longer periods of the result, if the intervals are to be gathered into some.
+    periods: Periods | None = None
 
     @cached_property
     def present(self) -> np.ndarray:
         """Which intervals have a row in the table."""
         return np.bincount(self.position, minlength=len(self.ends)) > 0
 
-
-@dataclass(frozen=True)
-class _Step:
-    size: float
-    monthly: bool = False
-
-    def noun(self, dated: bool) -> str:
-        named = {size: name for name, size in (_MONTHS if self.monthly else _DAYS).items()}
-        return named.get(self.size, "period") if dated else "time"
+    @property
+    def result_ends(self) -> np.ndarray:
+        """The times of the result."""
+        return self.periods.ends if self.periods else self.ends
 
 
 def make_grid(times: Times, rows: np.ndarray | None, options: Options, notes: list[str]) -> Grid:
     """Place the times, which come from `rows` or else from the header, on a grid."""
-    values = _binned(times, options) if options.line_list else times.values
-    seen, first, position = np.unique(values, return_index=True, return_inverse=True)
+    position, seen = pd.factorize(times.values, sort=True)
+    step = given_step(times, options)
+    if options.line_list and step and not (times.period and options.every in (None, times.period)):
+        last = seen[-1]
+        ends = period_ends(seen, step, week_origin(options) if times.dated else 0)
+        seen, member = np.unique(ends, return_inverse=True)
+        position = member[position]
+        if times.dated and last < seen[-1]:
+            notes.append(
+                f"The last case is on {times.show(last)}, so the {step.noun(True)} to "
+                f"{times.show(seen[-1])} may be incomplete."
+            )
     check_size(len(seen), "times")
 
     def place(i: int) -> str:
-        return "The header" if rows is None else f"Row {rows[first[i]]}"
+        return "The header" if rows is None else f"Row {rows[np.argmax(position == i)]}"
 
-    step = _given_step(times, options)
+    # Running totals are exact on the day that they were read.
+    movable = step != Step(1) if step else options.every is None and not options.cumulative
+    due = on_schedule(seen) if times.dated and not times.period and not options.line_list else None
+    if due is not None and movable and (step is None or not step.slots(due)[1].any()):
+        moved = np.flatnonzero(due != seen)
+        notes.append(
+            f"{place(moved[0])}: {times.show(seen[moved[0]])} is taken as the report for "
+            f"{times.show(due[moved[0]])}, which keeps the rows regular"
+            + (f", and {several(len(moved) - 1, 'other date')} likewise" if len(moved) > 1 else "")
+            + f". To keep the dates as they are, give {say('every', 'uneven')}."
+        )
+        seen = due
+    if step and not options.line_list and step.slots(seen)[1].any():
+        fine = _finer_step(seen, step, place, times, options)
+        grid = _regular(seen, position, fine, times, options, notes)
+        aligned = times.dated and fine.size == 1
+        origin = week_origin(options) if aligned else grid.ends[0] - fine.size
+        if (
+            not times.dated
+            and abs(grid.ends[0] / fine.size - round(grid.ends[0] / fine.size)) < 1e-6
+        ):
+            origin = 0
+        return replace(grid, periods=Periods.of(grid.ends, fine, step, origin, times.dated))
+    if step == Step(1) and times.dated and options.every and not options.line_list:
+        _doubt_days(seen, notes)
     if step is None and options.every != "uneven":
-        step = _infer_step(seen, place, times, options, notes)
-    if step and options.dated_by is None and _opens_periods(seen, step, times, options):
+        step = infer_step(seen, place, times, options, notes)
+    if step:
+        return _regular(seen, position, step, times, options, notes)
+    if options.dated_by == "start" and not times.period and not options.line_list:
+        raise EpibayesError(
+            "The times are not regular, so the end of the last period is unknown. Give the "
+            f"length of a period with {say('every')}, or date the rows by their ends."
+        )
+    return Grid(seen, position, regular=False)
+
+
+def _doubt_days(seen: np.ndarray, notes: list[str]) -> None:
+    if len(seen) > 2 and np.diff(seen).min() >= 4:
+        notes.append(
+            f"The rows are about {np.median(np.diff(seen)):.0f} days apart, yet each is taken to "
+            f"count one day. If they count the days between too, leave out {say('every')}."
+        )
+
+
+def _finer_step(
+    seen: np.ndarray, step: Step, place: Callable[[int], str], times: Times, options: Options
+) -> Step:
+    """The table's own step, when several of its rows make up one of the periods asked for."""
+    own = replace(options, every=None)
+    fine = given_step(times, own) or infer_step(seen, place, times, own, [])
+    if fine and step.monthly and not fine.monthly:
+        if fine.size == 1:
+            return fine
+        raise EpibayesError(
+            f"Rows that are {fine.size:g} days apart do not add up to a {step.noun(True)}. "
+            f"Leave out {say('every')}."
+        )
+    if fine and fine.monthly == step.monthly:
+        ratio = step.size / fine.size
+        if 1.5 < ratio < 1e12 and abs(ratio - round(ratio)) < 1e-6:
+            return fine
+    off = int(step.slots(seen)[1].argmax())
+    adding = (
+        f" To add up rows that each count one day, say what the days without a row had with "
+        f"{say('absent', 'missing', 'zero')}."
+    )
+    raise EpibayesError(
+        f"{place(off)}: {times.show(seen[off])} is not a whole number of steps after "
+        f"{times.show(seen[0])}. Correct it, or give {say('every', 'uneven')} if each row counts "
+        "all since the one before."
+        + adding
+        * bool(times.dated and np.mean(np.diff(seen) < 4) > 0.3)
+    )
+
+
+def _regular(
+    seen: np.ndarray,
+    position: np.ndarray,
+    step: Step,
+    times: Times,
+    options: Options,
+    notes: list[str],
+) -> Grid:
+    if options.dated_by is None and _opens_periods(seen, step, times, options):
         options = replace(options, dated_by="start")
         notes.append(
             f"The dates in '{times.name}' open each {step.noun(True)}, so each row is dated by "
             f"its last day. To keep the dates, give {say('dated_by', 'end')}."
         )
     from_start = options.dated_by == "start" and not times.period and not options.line_list
-    if step is None:
-        if from_start:
-            raise EpibayesError(
-                "The times are not regular, so the end of the last period is unknown. Give the "
-                f"length of a period with {say('every')}, or date the rows by their ends."
-            )
-        return Grid(seen, position, regular=False)
-
-    scale = _month(seen) if step.monthly else seen
+    scale = month_of(seen) if step.monthly else seen
     check_size((float(scale[-1]) - float(scale[0])) / step.size, "times", "The table's period")
-    steps = (scale - scale[0]) / step.size
-    slots = np.rint(steps).astype(int)
-    off = (np.abs(steps - slots) > 1e-6) | (np.diff(slots, prepend=-1) == 0)
+    slots, off = step.slots(seen)
     if off.any():
         raise EpibayesError(
-            f"{place(int(off.argmax()))}: {times.show(seen[off.argmax()])} is not a whole "
-            f"number of steps after {times.show(seen[0])}. Correct it, or change {say('every')}."
+            f"{times.show(seen[off.argmax()])} is not a whole number of steps after "
+            f"{times.show(seen[0])}. Correct it, or give {say('every', 'uneven')}."
         )
     ends = scale[0] + step.size * np.arange(slots[-1] + 1)
     if from_start:
         ends = ends + step.size
     if step.monthly:
-        day = 31 if _ends_month(seen).all() else seen[0] - _month_start(scale[:1])[0]
-        ends = np.minimum(_month_start(ends) + day, _month_start(ends + 1) - 1)
+        day = 31 if ends_month(seen).all() else seen[0] - month_start(scale[:1])[0]
+        ends = np.minimum(month_start(ends) + day, month_start(ends + 1) - 1)
     if from_start and times.dated:
         ends = ends - 1
-    if not times.dated:
+    if not times.dated and (ends % 1).any():
         ends = np.array([float(f"{end:.13g}") for end in ends])
     if not from_start:
         ends[slots] = seen
@@ -95,117 +175,27 @@ def make_grid(times: Times, rows: np.ndarray | None, options: Options, notes: li
     return Grid(ends, slots[position], regular=True)
 
 
-def _opens_periods(seen: np.ndarray, step: _Step, times: Times, options: Options) -> bool:
+def _opens_periods(seen: np.ndarray, step: Step, times: Times, options: Options) -> bool:
     """Whether the name of the time column says that its dates are the first days of periods."""
-    if not times.dated or times.period or options.line_list or step == _Step(1):
+    if not times.dated or times.period or options.line_list or step == Step(1):
         return False
-    firsts = step.monthly and bool(_ends_month(seen - 1).all())
-    return names_start(times.name) or (firsts and name_key(times.name) in _MONTHS)
-
-
-def _month(days: np.ndarray) -> np.ndarray:
-    return days.astype(int).astype("datetime64[D]").astype("datetime64[M]").astype(float)
-
-
-def _month_start(months: np.ndarray) -> np.ndarray:
-    return months.astype(int).astype("datetime64[M]").astype("datetime64[D]").astype(float)
-
-
-def _ends_month(days: np.ndarray) -> np.ndarray:
-    return _month(days) != _month(days + 1)
-
-
-def _binned(times: Times, options: Options) -> np.ndarray:
-    """The end of the period, an ISO week for instance, in which each case of a line list falls."""
-    values, step = times.values, _given_step(times, options)
-    if step is None or (times.period and options.every in (None, times.period)):
-        return values
-    if step.monthly:
-        return _month_start((_month(values) // step.size + 1) * step.size) - 1
-    origin = 3 if times.dated else 0  # 4 January 1970 was a Sunday.
-    with np.errstate(over="ignore"):
-        periods = np.clip((values - origin) / step.size, -1e18, 1e18)
-    return origin + np.ceil(periods - 1e-9) * step.size
-
-
-def _given_step(times: Times, options: Options) -> _Step | None:
-    every = options.every or times.period or ("day" if options.line_list else None)
-    if every is None or every == "uneven":
-        return None
-    if not isinstance(every, str):
-        if times.dated and every % 1:
-            raise EpibayesError(f"With dates, {say('every')} is a whole number of days.")
-        return _Step(every)
-    if not times.dated:
-        if options.every:
-            raise EpibayesError(
-                f"The times are plain numbers, so give their step as one: {say('every', 1)}."
-            )
-        return _Step(1)
-    return _Step(_DAYS[every]) if every in _DAYS else _Step(_MONTHS[every], monthly=True)
-
-
-def _infer_step(
-    seen: np.ndarray, place: Callable[[int], str], times: Times, options: Options, notes: list[str]
-) -> _Step | None:
-    """The step of the grid that the times lie on, or None if they are uneven."""
-    if len(seen) == 1:
-        return None
-    monthly = times.dated and bool(
-        _ends_month(seen).all() or np.ptp(seen - _month_start(_month(seen))) == 0
+    firsts = step.monthly and bool(ends_month(seen - 1).all())
+    return names_start(times.name) or (
+        firsts and (name_key(times.name) in MONTHS or names_months(times.name))
     )
-    monthly &= len(seen) > 2 or bool(np.diff(seen)[0] % 7)
-    gaps = np.diff(_month(seen) if monthly else seen)
-    step = _Step(float(gaps.min()), monthly)
-    with np.errstate(over="ignore", invalid="ignore"):
-        multiples = gaps / step.size
-        on_grid = bool(np.all(np.abs(multiples - np.rint(multiples)) < 1e-8))
-    single = multiples < 1.5
-    if on_grid and single.all():
-        return step
-
-    # Weeks and months are counted one by one, however many of them are absent.
-    counted = name_key(times.name) in ("week", "month", "year") and step.size == 1
-    periodic = (monthly or step.size == 7) if times.dated else counted
-    # Three equal long gaps in a row are a change in the pace of reporting, not a lapse.
-    repeats = ~single[:-2] & (gaps[:-2] == gaps[1:-1]) & (gaps[1:-1] == gaps[2:])
-    dense = single.mean() >= 0.7
-    if times.dated:
-        dense = single.mean() >= 0.5 or multiples.mean() <= 2
-    if on_grid and (periodic or dense):
-        if not repeats.any():
-            return step
-        if times.dated and not options.cumulative:
-            at = int(repeats.argmax()) + 1
-            noun = step.noun(True)
-            raise EpibayesError(
-                f"{place(at)}: from {times.show(seen[at])} the rows are {multiples[at - 1]:.0f} "
-                f"{noun}s apart. If each counts all since the row before, give "
-                f"{say('every', 'uneven')}; if the {noun}s between are missing, give "
-                f"{say('every', noun if noun != 'period' else int(step.size))}."
-            )
-    if options.absent:
-        raise EpibayesError(
-            f"The times are uneven, so it is not plain which are absent. Give {say('every')}."
-        )
-    notes.append(
-        "The times are uneven, and a count is taken to cover all since the row before. If times "
-        f"are absent from a regular series, give {say('every', 'day' if times.dated else 1)}."
-    )
-    return None
 
 
 def _report(
     ends: np.ndarray,
     slots: np.ndarray,
-    step: _Step,
+    step: Step,
     times: Times,
     options: Options,
     notes: list[str],
 ) -> None:
     noun = step.noun(times.dated)
     if len(absent := np.delete(ends, slots)):
-        shown = f"{several(len(absent), noun)} with no row ({listed(map(times.show, absent), 3)})"
+        shown = f"{several(len(absent), noun)} with no row ({times.listed(absent)})"
         if (options.absent or ("zero" if options.line_list else "")) == "zero":
             notes.append(f"Counted zero for {shown}.")
         elif options.absent or options.every:
@@ -227,7 +217,7 @@ def _report(
         and not (options.dated_by or times.period or options.line_list)
     ):
         mondays = step.size == 7 and ends[0] % 7 == 4
-        if mondays or (step.monthly and _ends_month(ends - 1).all()):
+        if mondays or (step.monthly and ends_month(ends - 1).all()):
             notes.append(
                 f"Each date is taken as the last day of its {noun}, but these look like first "
                 f"days. If they are, give {say('dated_by', 'start')}."

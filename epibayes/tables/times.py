@@ -1,26 +1,36 @@
-"""A column of cells read as times: dates, spreadsheet serials or plain numbers."""
+"""A column of cells read as times: dates, counts of days or seconds, or plain numbers."""
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
 import re
+import zoneinfo
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import folded, quoted, text
-from epibayes.tables.dates import day_number, iso, read_dates, spell
-from epibayes.tables.numbers import NumberReader, is_number, to_number
+from epibayes.tables.cells import Cell, quoted, text
+from epibayes.tables.coded import Cells
+from epibayes.tables.dates import read_dates
+from epibayes.tables.days import day_number, iso, today
+from epibayes.tables.numbers import is_number, to_number
 from epibayes.tables.options import Options, say
+from epibayes.tables.slips import unswapped
+from epibayes.tables.spelling import counted, spell
+from epibayes.tables.values import NumberReader
+from epibayes.tables.words import names_months, names_weeks
+from epibayes.tables.years import carry_years, nearest_year
 
-_COUNTED = re.compile(r"(?:(?:week|wk|w|day|d|t|month|year)[ _.]?|第)([0-9]{1,6})[周天日]?")
-_SERIAL_ZERO = {"excel": -25569, "excel1904": -24107}
+_SERIAL_ZERO = {"excel": -25569, "excel1904": -24107, "sas": -3653}
 #: Numbers in this range are taken for spreadsheet dates, from 1954 to 2091.
 SERIALS = (20_000, 70_000)
+_DAY = 86_400
+_UNIX_UNITS = (1, 1e3, 1e6, 1e9)
+_MANY = 200
 
 
 @dataclass(frozen=True)
@@ -41,17 +51,25 @@ class Times:
         """One time, for a message."""
         return iso(value) if self.dated else f"time {value:.12g}"
 
+    def listed(self, values: np.ndarray) -> str:
+        """The first few of some times, for a message."""
+        rest = f" and {len(values) - 3:,} more" if len(values) > 3 else ""
+        return ", ".join(map(self.show, values[:3])) + rest
 
-def counted(cell: Any) -> Any:
-    """The number in a label such as "Week 3" or a duration in days; otherwise the cell itself."""
-    if isinstance(cell, dt.timedelta):
-        return cell / dt.timedelta(days=1)
-    match = isinstance(cell, str) and _COUNTED.fullmatch(folded(cell))
+
+def unix_unit(cell: Cell) -> float | None:
+    """How many to the second, if a cell could be a Unix time between 1979 and next year."""
+    value = to_number(_unwrapped(cell))
+    return next((u for u in _UNIX_UNITS if 3e8 <= value / u < (today() + 366) * _DAY), None)
+
+
+def _unwrapped(cell: Cell) -> Cell:
+    match = isinstance(cell, str) and re.fullmatch(r"/Date\((-?\d+)\)/", cell)
     return match[1] if match else cell
 
 
 def read_times(
-    cells: np.ndarray,
+    cells: Cells,
     name: str,
     place: Callable[[int], str],
     numbers: NumberReader,
@@ -59,65 +77,154 @@ def read_times(
     notes: list[str],
 ) -> Times:
     """Read a time column. `place` says where the cell at a position is."""
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    form = options.time_format
+    position, distinct = cells.distinct()
 
     def where(i: int) -> str:
-        return place(int(np.argmax(codes == i)))
+        return place(int(np.argmax(position == i)))
 
+    if len(distinct) > _MANY and options.time_format in (None, "number"):
+        point = cells[:1000].numbers()[0]
+        if (point == point).all() and point.min() < SERIALS[0] / 2:
+            return Times(numbers.read(cells, place).exact, False, None, name)
+    if (
+        len(distinct) > _MANY
+        and not options.time_format
+        and (days := _iso_days(distinct)) is not None
+    ):
+        days = unswapped(days, np.zeros(len(days), dtype=bool), where, options, notes)
+        return Times(days[position], True, None, name)
+    carried = options.year is None and "%" not in (options.time_format or "")
+    if carried and (rows := carry_years(position, distinct)) is not None:
+        position, distinct = Cells.of(rows).distinct()
+        notes.append("Dates without a year take it from the rows above them.")
+    times = _read_distinct(distinct, name, where, numbers, options, notes)
+    return times.take(position)
+
+
+def _iso_days(cells: np.ndarray) -> np.ndarray | None:
+    """The days of cells that are all plain ISO dates or blank, without a call for each."""
+    with contextlib.suppress(ValueError, TypeError):
+        if set(map(len, cells)) <= {0, 10}:
+            dates = cells.astype("datetime64[D]")
+            days = np.where(np.isnat(dates), np.nan, dates.astype(float))
+            if np.nanmin(days) > -150_000 and np.nanmax(days) < 150_000:  # No other era.
+                return days
+    return None
+
+
+def _read_distinct(
+    cells: np.ndarray,
+    name: str,
+    where: Callable[[int], str],
+    numbers: NumberReader,
+    options: Options,
+    notes: list[str],
+) -> Times:
+    form = options.time_format
     if form and "%" in form:
-        days = np.array([_by_pattern(cell, form) for cell in distinct], dtype=float)
+        days = np.array([_by_pattern(cell, form, options.year) for cell in cells], dtype=float)
         if re.search("%[djwuaAxc]", form):
-            return Times(days[codes], True, None, name)
-        distinct = np.array([iso(day)[:7] if day == day else "" for day in days], dtype=object)
+            if options.swapped is not False:
+                typed = np.array([isinstance(cell, str) for cell in cells])
+                days = unswapped(days, typed, where, options, notes)
+            return Times(days, True, None, name)
+        cells = np.array([iso(day)[:7] if day == day else "" for day in days], dtype=object)
         options = replace(options, time_format="month")
     elif form != "number":
-        distinct = _expand(_dated_weeks(distinct, name, where, options), name, where, options)
+        cells = _expand(_dated_weeks(cells, name, where, options), name, where, options)
 
-    plain = np.array([counted(cell) for cell in distinct], dtype=object)
+    plain = np.array([_unwrapped(counted(cell)) for cell in cells], dtype=object)
     numeric = np.array([is_number(cell) for cell in plain], dtype=bool)
-    spelled = np.array(
-        [
-            spell(cell, pairs=bool(options.year) or not number) is not None
-            for cell, number in zip(distinct, numeric, strict=True)
-        ],
-        dtype=bool,
+    dates = [
+        spell(cell, pairs=bool(options.year) or not number)
+        for cell, number in zip(cells, numeric, strict=True)
+    ]
+    spelled = np.array([date is not None for date in dates], dtype=bool)
+    numeric &= ~spelled | (form in ("number", "unix"))
+    values = numbers.read(Cells.of(np.where(numeric, plain, "")), where).exact
+    if form == "number":
+        return Times(values, False, None, name)
+    units = (
+        [unix_unit(value) for value in values[numeric]]
+        if np.nanmax(values, initial=0) >= 3e8
+        else []
     )
-    numeric &= ~spelled
-    if form == "number" or (form is None and numeric.sum() > spelled.sum()):
-        values, _ = numbers.read(plain, where)
-        known = values[~np.isnan(values)]
-        if form == "number" or not np.mean((known >= SERIALS[0]) & (known < SERIALS[1])) > 0.8:
-            return Times(values[codes], False, None, name)
+    if form == "unix" or 2 * sum(map(bool, units)) > numeric.sum() + spelled.sum():
+        return Times(_unix_days(values, units, cells, where, options, notes), True, None, name)
+    serial = (values >= SERIALS[0]) & (values < SERIALS[1])
+    if form is None and numeric.sum() > spelled.sum() and not serial.sum() > 0.8 * numeric.sum():
+        return Times(values, False, None, name)
 
-    days, period = read_dates(list(np.where(spelled, distinct, None)), name, where, options)
-    if period == "week" and form is None and not re.search("iso", name, re.IGNORECASE):
-        example = next(cell for cell, day in zip(distinct, spelled, strict=True) if day)
-        if not isinstance(example, pd.Period) and not re.search(r"\d-?w\d", folded(example)):
-            notes.append(
-                "Weeks are taken as ISO weeks, which end on Sunday. For weeks that end on "
-                f"Saturday, as in the United States, give {say('time_format', 'mmwr')}."
-            )
-    serials = np.full(len(days), np.nan)
-    serials[numeric] = np.floor(numbers.read(np.where(numeric, plain, ""), where)[0][numeric])
-    low, high = (1, 2_900_000) if form in _SERIAL_ZERO else SERIALS
-    if (usable := (serials >= low) & (serials < high)).any():
-        days[usable] = serials[usable] + _SERIAL_ZERO.get(form or "", _SERIAL_ZERO["excel"])
-        if form not in _SERIAL_ZERO:
-            first = int(usable.argmax())
-            notes.append(
-                f"Read {quoted(distinct[first])} as the spreadsheet date {iso(days[first])}, and "
-                f"others likewise. If that is wrong, give "
-                f"{say('time_format', 'number', 'excel1904')}."
-            )
-    return Times(days[codes], True, period, name)
+    days, period = read_dates(list(np.where(spelled, cells, "")), name, where, options, notes)
+    if form in _SERIAL_ZERO:
+        serial = (values >= 1) & (values < 2_900_000)
+    days[serial] = np.floor(values[serial]) + _SERIAL_ZERO.get(form or "", _SERIAL_ZERO["excel"])
+    if serial.any() and form not in _SERIAL_ZERO:
+        first = int(serial.argmax())
+        notes.append(
+            f"Read {quoted(cells[first])} as the spreadsheet date {iso(days[first])}, and others "
+            f"likewise. If that is wrong, give {say('time_format', 'number', 'excel1904', 'sas')}."
+        )
+    if period is None:
+        typed = np.array([bool(date and date.kind == "unordered") for date in dates])
+        days = unswapped(days, typed, where, options, notes)
+    return Times(days, True, period, name)
 
 
-def _by_pattern(cell: Any, pattern: str) -> float:
+def _unix_days(
+    values: np.ndarray,
+    units: list[float | None],
+    cells: np.ndarray,
+    where: Callable[[int], str],
+    options: Options,
+    notes: list[str],
+) -> np.ndarray:
+    """The days of Unix times. A day that begins east of Greenwich is stamped on the day before."""
+    seconds = values / max(_UNIX_UNITS, key=units.count)
+    low, high = (-9e9, 9e9) if options.time_format == "unix" else (1e8, 4e9)
+    seconds[~((seconds > low) & (seconds < high))] = np.nan
+    known = ~np.isnan(seconds)
+    if not known.any():
+        return seconds
+    first, clock = int(known.argmax()), np.unique(seconds[known] % _DAY)
+    if options.time_zone:
+        try:
+            zone = zoneinfo.ZoneInfo(options.time_zone)
+        except (KeyError, ValueError, OSError):
+            raise EpibayesError(
+                f"'{options.time_zone}' is not a time zone. Give one such as "
+                f"{say('time_zone', 'Europe/Berlin', 'UTC')}."
+            ) from None
+        local = pd.to_datetime(seconds[known], unit="s", utc=True).tz_convert(zone)
+        seconds[known] = local.tz_localize(None).to_numpy("datetime64[s]").astype(float)
+    elif len(clock) <= 2 and not (clock % 900).any() and clock[-1] > _DAY / 2:
+        late = int(np.argmax(seconds % _DAY == clock[-1]))
+        raise EpibayesError(
+            f"{where(late)}: {quoted(cells[late])} is {clock[-1] // 3600:02.0f}:"
+            f"{clock[-1] % 3600 // 60:02.0f} UTC on {iso(seconds[late] // _DAY)}, which is "
+            f"midnight of the next day further east. Say where the data were recorded with "
+            f"{say('time_zone')}, by a name such as Europe/Berlin, Asia/Tokyo or UTC."
+        )
+    days = seconds // _DAY
+    if options.time_format != "unix":
+        notes.append(
+            f"Read {quoted(cells[first])} as a Unix time, on {iso(days[first])} "
+            f"({options.time_zone or 'UTC'}), and others likewise."
+        )
+    return days
+
+
+def _by_pattern(cell: Cell, pattern: str, year: int | None) -> float:
     if isinstance(cell, dt.date) and cell is not pd.NaT:
         return day_number(cell)
     try:
-        return day_number(dt.datetime.strptime(text(cell), pattern))
+        date = dt.datetime.strptime(text(cell), pattern)
+        if "%y" in pattern:
+            full = (
+                nearest_year(date.year % 100) if year is None else year + (date.year - year) % 100
+            )
+            return day_number(date.replace(year=full))
+        return day_number(date.replace(year=nearest_year(date.year)))
     except (ValueError, re.error):
         return np.nan
 
@@ -126,7 +233,7 @@ def _dated_weeks(
     cells: np.ndarray, name: str, place: Callable[[int], str], options: Options
 ) -> np.ndarray:
     """Give bare week numbers their year. Without one, they may not pass New Year."""
-    if not re.search("week|wk|semaine|woche|周", name.casefold()):
+    if not names_weeks(name):
         return cells
     weeks = np.array([to_number(counted(cell)) for cell in cells])
     known = np.flatnonzero(~np.isnan(weeks))
@@ -153,13 +260,15 @@ def _dated_weeks(
 def _expand(
     cells: np.ndarray, name: str, place: Callable[[int], str], options: Options
 ) -> np.ndarray:
-    """Spell out weeks and months that are written as numbers, such as 202207."""
+    """Spell out weeks and months that are written as numbers, such as 202207 or 2022.07."""
     words = [text(cell) for cell in cells]
-    packed = [re.fullmatch(r"(19|20)\d\d[0-5]\d", word, re.ASCII) is not None for word in words]
+    form = r"(19|20|25)\d\d[0-5]\d"
+    if names_weeks(name) and all(re.fullmatch(r"\d{4}\.[0-5]\d|", word) for word in words):
+        words = [word.replace(".", "") for word in words]
+    packed = [re.fullmatch(form, word, re.ASCII) is not None for word in words]
     if 2 * sum(packed) <= sum(map(is_number, cells)):
         return cells
-    named = re.search("week|wk|month|semaine|mois|woche|monat|周|月", name.casefold())
-    if not named and options.time_format is None:
+    if not (names_weeks(name) or names_months(name)) and options.time_format is None:
         first = packed.index(True)
         raise EpibayesError(
             f"{place(first)}: {quoted(cells[first])} may be a year and week, a year and month, or "
@@ -172,12 +281,12 @@ def _expand(
 
 
 def bound(option: str, written: str, times: Times) -> float:
-    """The value of `since` or `through` on the scale of `times`."""
+    """The value of an option such as `since` on the scale of `times`."""
     value = to_number(written)
     if times.dated:
         date = spell(written)
         plain = date is not None and date.kind in ("day", "week", "month")
-        value = read_dates([written], "", str, Options())[0][0] if plain else np.nan
+        value = read_dates([written], "", str, Options(year=2000), [])[0][0] if plain else np.nan
     if np.isnan(value):
         kind = "a date such as 2022-03-31" if times.dated else "a number"
         raise EpibayesError(f"{say(option)} must be {kind}, like the times, not {quoted(written)}.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pandas as pd
 from epibayes.errors import EpibayesError
 from epibayes.tables.cells import escaped
 
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet splits cells at whichever of these its language uses.
 _SEPARATORS = frozenset(',;|"\t\r\n')
 
@@ -43,7 +45,7 @@ def to_csv(
     names = [escaped(str(name)) for name in flat.columns]
     flat = flat.set_axis(range(len(names)), axis=1)
     for column in flat.columns[[kind.kind == "O" for kind in flat.dtypes]]:
-        cells = [escaped(cell) if isinstance(cell, str) else cell for cell in flat[column]]
+        cells = [escaped(cell) if _is_text(cell) else cell for cell in flat[column]]
         flat[column] = pd.Series(cells, dtype=object)
     text = flat.to_csv(header=names, index=False, float_format=float_format, lineterminator="\r\n")
     rows = csv.reader(io.StringIO(text, newline=""))
@@ -73,6 +75,10 @@ def write_csv(
         raise EpibayesError(
             f"Cannot write {os.fspath(path)}: {error.strerror}. Choose another file."
         ) from None
+
+
+def _is_text(cell: object) -> bool:
+    return isinstance(cell, str) and not _NEGATIVE.fullmatch(cell)
 
 
 def _quoted(cell: str) -> str:

@@ -49,7 +49,7 @@ AMBIGUOUS = [
     (daily(1, -2, 4), "Row 3.*'-2'.*--negative", {"negative": "missing"}, [1, NAN, 4]),
     (daily(1, -2, 4), "Row 3.*--no-counts", {"counts": False}, [1, -2, 4]),
     (daily(1, 2.5, 4), "Row 3.*'2.5'.*--fractional", {"fractional": "round"}, [1, 3, 4]),
-    (daily(1, "<5", "<5"), "Row 3.*'<5'.*--unreadable", {"unreadable": "missing"}, [1, NAN, NAN]),
+    (daily(1, "few", "5*"), "Row 3.*'few'.*--unreadable", {"unreadable": "missing"}, [1, NAN, NAN]),
     (daily(987, "1.234"), "Row 3.*'1.234'.*--decimal comma", {"decimal": "comma"}, [987, 1234]),
     ("日期,确诊 / 12月31日,1 / 1月1日,2", "Row 2.*--year", {"year": 2021}, [1, 2]),
     ("epiweek,n / 2022-W01,1 / 2022-W02,2", "Row 2.*mmwr", {"time_format": "mmwr"}, [1, 2]),
