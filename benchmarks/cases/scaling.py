@@ -49,7 +49,7 @@ def job(groups: int, days: int, draws: int) -> dict[str, float]:
         data=pd.DataFrame(rng.poisson(100, (days, groups)), range(1, days + 1), labels),
         steps=2,
     )
-    system.kernel.calls  # noqa: B018
+    system.kernel.function("forward")
     marks.append(time.process_time())
     density = samplers.density_of(study, 2)
     marks.append(time.process_time())

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sympy
 
+from epibayes.dynamics.cells import Cells
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.parsing import Expression, check_name, dependency_order, parse
 from epibayes.dynamics.solvers.codegen import Equations
@@ -91,7 +94,35 @@ class FlowNetwork:
         self._check_names()
         used = (name for flow in self.flows.values() for name in self.inputs(flow.rate))
         self.parameters = tuple(dict.fromkeys(n for n in used if n not in self.compartments))
-        self.equations = self._numbered()
+        self.single_cell = self.cells = self._cell()
+        rates = self.cells.equations.rates
+        self.pulsed = tuple(
+            k for k, r in zip(self.flows, rates, strict=True) if r.has(symbolic.pulse)
+        )
+        steady = tuple(rate.replace(symbolic.pulse, lambda *_: sympy.S.Zero) for rate in rates)
+        self.equations = dataclasses.replace(self.cells.equations, rates=steady)
+        self.has_tests = any(
+            e.has_tests for e in (*(f.rate for f in self.flows.values()), *self.where.values())
+        )
+
+    @functools.cached_property
+    def columns(self) -> dict[str, int]:
+        """The place of each compartment and flow in a path."""
+        return {name: k for k, name in enumerate([*self.compartments, *self.flows])}
+
+    def _cell(self) -> Cells:
+        parameters = tuple((name, np.array(name)) for name in self.parameters)
+        return Cells(
+            self._numbered(), parameters, np.arange(len(self.compartments) + len(self.flows))
+        )
+
+    def refuse_pulses(self, method: str) -> None:
+        """Raise an error if the system has a pulse, which `method` cannot take."""
+        for name in self.pulsed:
+            raise EpibayesError(
+                f"{method} cannot take the pulse in the flow '{name}'. Solve it as an ODE, without "
+                "`steps` or `solver`; or spread it over a step, as in n * (t > 9) * (t < 10)."
+            )
 
     def _check_names(self) -> None:
         everything = [*self.compartments, *self.flows, *self.where]

@@ -50,15 +50,23 @@ class Grid:
 
     @classmethod
     def build(
-        cls, clock: Clock, times: np.ndarray, breaks: Iterable[float], smooth: bool, steps: float
+        cls,
+        clock: Clock,
+        times: np.ndarray,
+        breaks: Iterable[float],
+        smooth: bool,
+        steps: float,
+        jumps: Iterable[float] = (),
     ) -> Grid:
         """A grid with at least `steps` steps per unit of time.
 
         Unless a parameter changes `smooth`ly, one point serves all steps between two breaks.
+        `jumps` are breaks of tests on the time itself, which is read just inside each step there.
         """
         if isinstance(steps, bool) or not isinstance(steps, numbers.Real) or not steps > 0:
             raise EpibayesError(f"steps must be a positive number, such as 4, not {steps!r}.")
-        inner = np.unique([time for time in breaks if 0 < time < times[-1]])
+        jumps = _snapped(np.array(list(jumps)), np.unique([0.0, *times, *(breaks := list(breaks))]))
+        inner = np.unique([time for time in (*breaks, *jumps) if 0 < time < times[-1]])
         knots = np.unique(np.concatenate([[0.0], times, inner]))
         needed = np.maximum(np.ceil(np.diff(knots) * steps - _NUDGE), 1)
         if needed.sum() > MAX_STEPS:
@@ -78,8 +86,16 @@ class Grid:
             time, side = np.empty((2, nodes[-1, -1] + 1))
             time[nodes] = np.column_stack([starts, middles, starts + widths])
             side[nodes] = middles[:, None]
+            if len(jumps):
+                time += _NUDGE * np.sign(side - time) * np.isin(_snapped(time, jumps), jumps)
             points = Points(clock, time, side)
         else:
             nodes = np.repeat(stage[:, None], 3, axis=1)
             points = Points.after(clock, [0.0, *inner])
         return cls(points, widths, nodes.astype(np.int64), before[np.searchsorted(knots, times)])
+
+
+def _snapped(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """The times, each moved onto one of the rising `marks` if only rounding parts it from that."""
+    near = marks[np.minimum(np.searchsorted(marks, times - _NUDGE), len(marks) - 1)]
+    return np.where(abs(near - times) <= _NUDGE, near, times)

@@ -7,15 +7,14 @@ names that a value given for an old name is shared out to.
 from __future__ import annotations
 
 import ast
-import copy
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
 
 from epibayes.dynamics.expressions import symbolic
-from epibayes.dynamics.expressions.parsing import NAME, Expression, from_tree, parse
+from epibayes.dynamics.expressions.parsing import NAME, Expression, from_tree, parse, with_children
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.schedules import Schedule
 from epibayes.dynamics.stochastic.noise import kinds_of
@@ -100,17 +99,6 @@ def stratified(
         "noise": {new: kind for name, kind in system.noise.items() for new in each(name)},
         "parts": system.parts | parts,
     }
-
-
-def with_children(node: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy of a node of an expression, with `change` applied to each of its operands."""
-    node = copy.copy(node)
-    for key, value in ast.iter_fields(node):
-        if isinstance(value, ast.expr) and key != "func":
-            setattr(node, key, change(value))
-        elif key in ("args", "comparators"):
-            setattr(node, key, [change(item) for item in value])
-    return node
 
 
 def _is_sum(term: Expression) -> bool:

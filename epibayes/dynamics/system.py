@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 from epibayes.dynamics import printing
 from epibayes.dynamics.flows import FlowNetwork, among
 from epibayes.dynamics.next_generation import NextGeneration
-from epibayes.dynamics.paths import Path, Setting
-from epibayes.dynamics.solvers.codegen import EULER, RK4
+from epibayes.dynamics.paths import Method, Path, table
+from epibayes.dynamics.setting import Setting
+from epibayes.dynamics.solvers.codegen import EULER
 from epibayes.dynamics.solvers.kernel import Kernel
+from epibayes.dynamics.solvers.rk4 import kernel_of
 from epibayes.dynamics.stochastic.noise import expected
 from epibayes.dynamics.stochastic.simulator import Chain
 from epibayes.dynamics.strata import spread, staged, stratified
@@ -51,17 +53,20 @@ class System(FlowNetwork):
 
     @functools.cached_property
     def kernel(self) -> Kernel:
-        """The compiled ODE solver."""
-        return Kernel.of(self.equations, RK4)
+        """The compiled fixed steps of the ODE."""
+        self.refuse_pulses("Fixed steps")
+        return kernel_of(self.equations)
 
     @functools.cached_property
     def map_kernel(self) -> Kernel:
         """The compiled map that moves each flow's expected count in each step of the chain."""
+        self.refuse_pulses("A map")
         return Kernel.of(expected(self), EULER)
 
     @functools.cached_property
     def chain(self) -> Chain:
         """The compiled simulator of the chain."""
+        self.refuse_pulses("A chain")
         return Chain.of(self)
 
     @functools.cached_property
@@ -79,6 +84,8 @@ class System(FlowNetwork):
         steps: float | None = None,
         changes_at: str = "end",
         process: str = "ode",
+        solver: str | None = None,
+        tolerance: float | None = None,
     ) -> Path:
         """Solve the system inside a PyMC model, with exact gradients.
 
@@ -104,9 +111,8 @@ class System(FlowNetwork):
         process
             "ode", or "map" for the chain's expected flows, step by step.
         """
-        return Path(
-            Setting(self, times, initial, parameters, start, changes_at), self, steps, process
-        )
+        setting = Setting(self, times, initial, parameters, start, changes_at)
+        return Path(setting, self, Method(process, steps, solver, tolerance))
 
     def simulate(
         self,
@@ -118,6 +124,8 @@ class System(FlowNetwork):
         steps: float | None = None,
         changes_at: str = "end",
         process: str = "ode",
+        solver: str | None = None,
+        tolerance: float | None = None,
         draws: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
@@ -128,7 +136,7 @@ class System(FlowNetwork):
         The table's `attrs` record the process and the width of its longest step.
         """
         setting = Setting(self, times, initial, parameters, start, changes_at)
-        return setting.table(self, steps, process, draws, seed)
+        return table(setting, self, Method(process, steps, solver, tolerance), draws, seed)
 
     def stratify(
         self,

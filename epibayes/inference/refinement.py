@@ -53,7 +53,9 @@ class Guard:
 
     def diverged(self, draws: Draws) -> None:
         """A tail too thin for the check to see can still end in failed solves, and so diverge."""
-        room = solver.cost(self.study, 4 * self.steps) <= solver.MOST and self.study.solver == "rk4"
+        room = (
+            solver.cost(self.study, 4 * self.steps) <= solver.MOST and self.study.solver != "sunode"
+        )
         if self.refine and len(self.notes) < _REFINEMENTS and room and solver.near_failure(draws):
             raise Restart(4 * self.steps, "draws diverged close to where solves fail")
 
@@ -75,16 +77,29 @@ class Guard:
         return self.notes[-1]
 
 
+def _checked(samples: Samples, study: Declaration, steps: float) -> Samples:
+    """The samples, with a record of how exactly an error-controlled solver served them."""
+    change, tight = solver.tolerance_change(Draws.of(study, samples.values, steps).thinned(50))
+    samples.record |= {"step_change": change, "step_loss": 0.0}
+    if not change <= solver.TOLERATED:
+        samples.record.setdefault("problems", []).append(
+            "The solver is too coarse: a hundredth of its tolerance moved the log-likelihood by "
+            f"{change:.2g}. Fit with tolerance={tight:g}."
+        )
+    return samples
+
+
 def sample_refined(plan: Plan, guard: Guard, settings: Settings) -> Samples:
     """Follow the plan, and again with finer steps while the guard asks for them."""
     study, prior = guard.study, guard.prior
     if not solver.matter(study):
-        return plan(Problem(study, guard.steps, settings, prior, lambda _: None))
+        samples = plan(Problem(study, guard.steps, settings, prior, lambda _: None))
+        return _checked(samples, study, guard.steps) if study.error_controlled else samples
     while True:
         if (cost := solver.cost(study, guard.steps)) > 5 * solver.CHEAP:
             settings.say(
                 f"This system is fast, so each solve takes {cost:,.0f} steps and the fit is slow. "
-                'Firmer priors on the fast rates, or solver="sunode", may help.'
+                "Leave out `steps` and `solver`, so that each draw takes the steps that it needs."
             )
         try:
             samples = plan(Problem(study, guard.steps, settings, prior, guard.early))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +12,7 @@ import numpy as np
 
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.dynamics.grid import MAX_STEPS
+from epibayes.dynamics.solvers.adaptive import TOLERANCE
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.stiffness import why_unsolved
@@ -38,6 +41,8 @@ def coarsest(study: Declaration) -> float:
 
 def matter(study: Declaration) -> bool:
     """Whether the steps are a question of accuracy, and not part of the model or of no effect."""
+    if study.error_controlled:
+        return False
     if study.solver == "sunode":
         return study.definitions.is_smooth(study.system.parameters)
     return study.process.default_steps is None
@@ -51,9 +56,18 @@ def cost(study: Declaration, steps: float) -> float:
 def first_guess(study: Declaration, prior: Values | None) -> float:
     """The study's own steps, or else those that its priors and data call for."""
     steps = coarsest(study)
+    if study.error_controlled and prior is not None:
+        _require_solvable(Draws.of(study, prior, steps))
     if study.steps is not None or not matter(study):
         return steps
     return 4 * steps if prior is None else suited(Draws.of(study, prior, steps))
+
+
+def _require_solvable(draws: Draws) -> None:
+    index, few = draws.study.fitted_index, draws.thinned(80)
+    if not any(few[i : i + 4].run(index=index).ok.any() for i in range(0, len(few), 4)):
+        cause = why_unsolved(few[:1].run(index=index))
+        raise EpibayesError(f"No draw of the priors can be solved. {cause}")
 
 
 def suited(draws: Draws) -> float:
@@ -92,10 +106,22 @@ def _log_likelihood(draws: Draws) -> np.ndarray:
 
 def likelihood_change(draws: Draws) -> float:
     """The most that any draw's log-likelihood moves when the step is halved."""
-    coarse, fine = (_log_likelihood(draws.with_steps(draws.steps * k)) for k in (1, 2))
+    return _change(draws, draws.with_steps(2 * draws.steps))
+
+
+def _change(draws: Draws, finer: Draws) -> float:
+    coarse, fine = _log_likelihood(draws), _log_likelihood(finer)
     with np.errstate(invalid="ignore"):
         change = np.where(np.equal(coarse, fine), 0, np.abs(np.subtract(coarse, fine)))
     return float(change.max())
+
+
+def tolerance_change(draws: Draws) -> tuple[float, float]:
+    """The most that a log-likelihood moves at a hundredth of the tolerance, and that tolerance."""
+    study, tight = draws.study, max((draws.study.tolerance or TOLERANCE) / 100, 1e-13)
+    finer = copy.copy(study)
+    object.__setattr__(finer, "tolerance", tight)
+    return _change(draws, dataclasses.replace(draws, study=finer, steps=2 * draws.steps)), tight
 
 
 def _moves(start: Draws, prior: Values | None, rng: np.random.Generator) -> Iterator[Values]:

@@ -12,12 +12,14 @@ from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
+from epibayes.dynamics.solvers.adaptive import Adaptive
 from epibayes.dynamics.solvers.codegen import Equations
+from epibayes.dynamics.solvers.table import SOLVERS
 from epibayes.simulation.runs import Run
 
 STIFF_REMEDY = (
-    'Use solver="sunode", which is made for stiff systems; or check that all rates use the same '
-    "unit of time; or replace the fastest step by its equilibrium."
+    "Leave out `steps` and `solver`, as the default solver is made for stiff systems too; or check "
+    "that all rates use the same unit of time."
 )
 
 
@@ -89,7 +91,7 @@ def fastest_flow(run: Run) -> tuple[str, float]:
 
 def too_fast(run: Run) -> str | None:
     """A sentence that names a flow that is too fast for the run's steps, if there is one."""
-    if run.study.solver == "sunode" or run.study.process.default_steps is not None:
+    if run.study.solver_name != "rk4" or run.study.process.default_steps is not None:
         return None
     name, rate = fastest_flow(run)
     if rate < run.steps:
@@ -110,6 +112,13 @@ def why_unsolved(run: Run) -> str:
     if sentence := too_fast(run):
         return f"The system is stiff, and the steps are at their limit. {sentence} {STIFF_REMEDY}"
     failed = np.isnan(run.path[0]).any(axis=1)
+    if (
+        isinstance(solver := SOLVERS[run.study.solver_name], Adaptive)
+        and not run.study.process.axes
+    ):
+        report = solver.reported(run.problem(), int(np.isnan(run.path[0, -1]).argmax()))[1]
+        if report.exhausted:
+            return report.why_exhausted()
     if failed.any():
         return (
             f"The solve fails by {plain(run.index[failed.argmax()])} however small the step: a "

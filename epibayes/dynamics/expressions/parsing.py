@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import functools
 import graphlib
 import math
@@ -26,6 +27,7 @@ _BINARY = {
     ast.Div: operator.truediv,
 }
 _COMPARISONS = {ast.Gt: ">", ast.GtE: ">=", ast.Lt: "<", ast.LtE: "<="}
+_TESTS = {"where", "max", "min", "abs", "floor", "ceil", "round"}
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -41,6 +43,11 @@ class Expression:
 
     def __str__(self) -> str:
         return self.text
+
+    @property
+    def has_tests(self) -> bool:
+        """Whether it compares or rounds anything, and so may jump or bend."""
+        return not _TESTS.isdisjoint(self.calls) or "<" in self.text or ">" in self.text
 
     def evaluate(
         self,
@@ -129,7 +136,18 @@ def from_tree(tree: ast.expr) -> Expression:
     return parse(ast.unparse(tree))
 
 
-@functools.lru_cache(maxsize=4096)
+def with_children(node: ast.expr, change: Callable[[ast.expr], ast.expr]) -> ast.expr:
+    """A copy of a node of an expression, with `change` applied to each of its operands."""
+    node = copy.copy(node)
+    for key, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr) and key != "func":
+            setattr(node, key, change(value))
+        elif key in ("args", "comparators"):
+            setattr(node, key, [change(item) for item in value])
+    return node
+
+
+@functools.lru_cache(maxsize=2**16)
 def parse(text: str) -> Expression:
     """Parse `text`, or say what is wrong with it. `^` and `**` both mean a power."""
     if len(text) > MAX_LENGTH:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sized
 from typing import Any
 
 import sympy
@@ -22,6 +23,23 @@ class positive(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Any:
         return sympy.S.Zero
+
+
+class floor(sympy.Function):
+    """The largest whole number that is not above the argument."""
+
+    @classmethod
+    def eval(cls, x: Any) -> Any:
+        return sympy.floor(x) if x.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.Zero
+
+
+class pulse(sympy.Function):
+    """Dirac's delta at a time, and again at every interval if a second argument gives one."""
+
+    nargs = (1, 2)
 
 
 class where(sympy.Function):
@@ -99,6 +117,7 @@ def _power(base: Any, exponent: Any) -> Any:
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": _folded(lambda x: sympy.exp(x)),
     "log": _folded(lambda x: sympy.log(x)),
+    "log10": _folded(lambda x: sympy.log(x) / math.log(10)),
     "log1p": lambda x: sympy.log(1 + x),
     "expm1": lambda x: sympy.exp(x) - 1,
     "sqrt": lambda x: _power(x, sympy.S.Half),
@@ -106,6 +125,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cos": lambda x: sympy.cos(x),
     "tanh": lambda x: sympy.tanh(x),
     "abs": lambda x: maximum(x, -x),
+    "floor": lambda x: floor(x),
+    "ceil": lambda x: -floor(-x),
+    "round": lambda x: floor(x + 0.5),
+    "pulse": lambda time, *every: pulse(time, *every),
     "expit": lambda x: (1 + sympy.tanh(x / 2)) / 2,
     "logit": lambda p: sympy.log(p / (1 - p)),
     "max": lambda a, b, *rest: functools.reduce(maximum, (b, *rest), a),
@@ -119,6 +142,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     ">=": lambda a, b: 1 - positive(b - a),
     "<=": lambda a, b: 1 - positive(a - b),
 }
+
+
+def takes(function: str, arguments: Sized) -> bool:
+    """Whether a call has a SymPy form. `max` and `min` of one vector have none."""
+    return function in _FUNCTIONS and (function not in ("max", "min") or len(arguments) > 1)
 
 
 def to_sympy(expression: Expression, lookup: Callable[[str], Any]) -> Any:

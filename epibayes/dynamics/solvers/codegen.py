@@ -57,6 +57,9 @@ class _Printer(PythonCodePrinter):
         product = " * ".join([f"({self._print(expr.base)})"] * abs(int(expr.exp)))
         return f"({product})" if expr.exp > 0 else f"(1.0 / ({product}))"
 
+    def _print_floor(self, expr: Any) -> str:
+        return f"math.floor({self._print(expr.args[0])})"
+
     def _print_Function(self, expr: Any) -> str:
         template = {
             "positive": "(1.0 if {} > 0.0 else 0.0)",
@@ -73,7 +76,9 @@ def code(form: Any) -> str:
     return _Printer().doprint(form)
 
 
-def hoist(rates: Sequence[Any], parameters: Iterable[Any]) -> tuple[Assignments, list[Any]]:
+def hoist(
+    rates: Sequence[Any], parameters: Iterable[Any], prefix: str = "c"
+) -> tuple[Assignments, list[Any]]:
     """The coefficients that depend on parameters alone, and the rates in terms of them."""
     constant = set(parameters)
     found: dict[Any, Any] = {}
@@ -85,7 +90,7 @@ def hoist(rates: Sequence[Any], parameters: Iterable[Any]) -> tuple[Assignments,
         if is_constant(form):
             if not form.free_symbols:
                 return form
-            return found.setdefault(form, sympy.Symbol(f"c{len(found)}"))
+            return found.setdefault(form, sympy.Symbol(f"{prefix}{len(found)}"))
         if form.is_Add or form.is_Mul:
             fixed, moving = sympy.sift(form.args, is_constant, binary=True)
             return form.func(visit(form.func(*fixed)), *map(visit, moving))
@@ -115,22 +120,24 @@ def _reverse(assignments: Assignments, outputs: int) -> list[str]:
     return source
 
 
+# The parts of a kernel's layout for fixed steps; see `Kernel.on`.
+UNPACK = [
+    "count, ends = given[0], given + 3",
+    "nodes = ends + count",
+    "layout = nodes + 3 * given[2]",
+]
+
 _MODULE = """\
-import math
-
-import numba
-
-F = numba.types.CPointer(numba.float64)
-I = numba.types.CPointer(numba.int64)
-N = numba.int64
-OPTIONS = dict(cache=True, error_model="numpy", fastmath={{"arcp", "contract", "nsz"}})
 ADVANCE = {tableau.advance}
 WEIGHT = {tableau.weight}
 NODE = {tableau.node}
 
 
-@numba.cfunc(N(F, F, I, I, F, I, N, F, F, N), **OPTIONS)
-def forward(initial, values, layout, nodes, widths, ends, count, out, tape, taping):
+def forward(
+    initial: Reals, values: Reals, given: Integers, widths: Reals, out: Reals, tape: Reals,
+    taping: int,
+) -> int:
+    {unpack}
     {start}
     {zero_coefficients}
     floor = -1e-6 - 1e-9 * ({size})
@@ -161,8 +168,11 @@ def forward(initial, values, layout, nodes, widths, ends, count, out, tape, tapi
     return count
 
 
-@numba.cfunc(N(F, I, I, F, I, N, F, F, F, F), **OPTIONS)
-def backward(values, layout, nodes, widths, ends, count, tape, g_out, g_initial, g_values):
+def backward(
+    values: Reals, given: Integers, widths: Reals, tape: Reals, g_out: Reals, g_initial: Reals,
+    g_values: Reals,
+) -> int:
+    {unpack}
     {zero_adjoints}
     {zero_coefficients}
     current = -1
@@ -170,7 +180,7 @@ def backward(values, layout, nodes, widths, ends, count, tape, g_out, g_initial,
     for report in range(count - 1, -1, -1):
         at = {width} * report
         {read_adjoints}
-        first = ends[report - 1] if report > 0 else 0
+        first = ends[report - 1] * (report > 0)
         while step > first:
             step -= 1
             h = widths[step]
@@ -210,11 +220,9 @@ def fill(template: str, blocks: dict[str, Any]) -> str:
 
 
 def solver_source(equations: Equations, tableau: Tableau) -> str:
-    """A module with the C-callable functions `forward` and `backward`.
+    """The functions `forward` and `backward` of a `Kernel`, for `native` to compile.
 
-    Parameter j at point k is `values[layout[2 j] + k * layout[2 j + 1]]`. Each row of `out` holds
-    the states at a reported time, then each flow's total since the last. `forward` returns the
-    number of rows that came out finite and not negative.
+    Parameter j at point k is `values[layout[2 j] + k * layout[2 j + 1]]`.
     """
     states, flows = range(len(equations.states)), range(len(equations.rates))
     n = len(states)
@@ -244,6 +252,7 @@ def solver_source(equations: Equations, tableau: Tableau) -> str:
         _MODULE,
         {
             "tableau": tableau,
+            "unpack": UNPACK,
             "stages": len(tableau.node),
             "n": n,
             "width": n + len(flows),

@@ -1,168 +1,174 @@
-"""A system's compiled solver, and the calls into it from NumPy and from other Numba code."""
+"""A system's compiled solver, and the calls into it from NumPy.
+
+Every kernel has the same two C functions, whatever its method:
+
+    forward(initial, values, layout, times, out, tape, taping) -> the number of valid rows
+    backward(values, layout, times, tape, g_out, g_initial, g_values)
+
+Each row of `out` holds the states at a reported time, then each flow's total since the last.
+`layout` (integers) and `times` (floats) say where the parameters are in `values` and when to step.
+The first two numbers of `layout` are the number of rows and the length of `tape`.
+"""
 
 from __future__ import annotations
 
-import functools
+import itertools
 import mmap
-from collections.abc import Sequence
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
-import llvmlite.binding
-import llvmlite.ir
-import numba
 import numpy as np
 import sympy
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from epibayes import cache
+from epibayes.arrays import Floats, Integers
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import Equations, Tableau, solver_source
+from epibayes.dynamics.solvers.native.loading import Function, link
 
-# Compiled code finds the counter, and the kernels, by name. That keeps addresses out of it, so it
-# can be cached. The memory is shared with forked workers.
-_COUNTER = "epibayes_failed_solves"
-_failures = np.frombuffer(mmap.mmap(-1, 8), dtype=np.int64)
-llvmlite.binding.add_symbol(_COUNTER, _failures.ctypes.data)
+# The memory is shared with forked workers.
+FAILURES = np.frombuffer(mmap.mmap(-1, 8), dtype=np.int64)
+_WORTH_THREADS = 0.005  # seconds of solving
+
+_BATCH = """
+def batch(
+    initial: Reals, values: Reals, layout: Integers, times: Reals, out: Reals, tape: Reals,
+    draws: int, states: int, width: int, length: int,
+) -> int:
+    size = layout[0] * width
+    for draw in range(draws):
+        path = out + draw * size
+        given = values + draw * length
+        done = forward(initial + draw * states, given, layout, times, path, tape, 0)
+        for i in range(done * width, size):
+            path[i] = math.nan
+    return 0
+"""
 
 
 def failed_solves() -> int:
     """How many solves inside PyTensor graphs have failed, in this process and its forks."""
-    return int(_failures[0])
+    return int(FAILURES[0])
 
 
-@intrinsic
-def _count_failure(context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        integer = llvmlite.ir.IntType(64)
-        counter = builder.module.globals.get(_COUNTER) or cgutils.add_global_variable(
-            builder.module, integer, _COUNTER
-        )
-        builder.atomic_rmw("add", counter, integer(1), "monotonic")
-
-    return numba.void(), generate
+def remembered(description: object, write: Callable[[], str]) -> str:
+    """Generated source, from the cache if it is there: differentiating rates can take seconds."""
+    key = f"{sympy.srepr(description, order='none')} {cache.fingerprint()}"
+    if (source := cache.recall(key)) is None:
+        cache.keep(key, source := write())
+    return source
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Generated source and its dimensions. It compiles, or loads from the cache, on first use."""
+    """Generated source and its dimensions. Each function is compiled when it is first needed."""
 
     source: str = field(repr=False)
     states: int
     flows: int
-    stages: int
+    stages: int  # the states that a fixed step puts on the tape
+    vectorise: bool = False
 
     @classmethod
     def of(cls, equations: Equations, tableau: Tableau) -> Kernel:
-        """The kernel that steps `equations` with `tableau`."""
-        exact = sympy.srepr([*vars(equations).values()], order="none")
-        key = f"{exact} {tableau} {cache.fingerprint()}"
-        if (source := cache.recall(key)) is None:  # differentiating the rates can take seconds
-            cache.keep(key, source := solver_source(equations, tableau))
+        """The kernel that takes fixed steps of `tableau`."""
+        description = [*vars(equations).values(), *vars(tableau).values()]
+        source = remembered(description, lambda: solver_source(equations, tableau))
         return cls(source, len(equations.states), len(equations.rates), len(tableau.node))
 
-    def solve(self, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> np.ndarray:
-        """Many solves at once, from NumPy-backend values: (states then flows, time, draw).
+    def function(self, name: str) -> Function:
+        """The C function "forward", "backward" or "batch"."""
+        entries = ("backward",) if name == "backward" else ("forward", "batch")
+        return link(self.source + _BATCH, *entries, vectorise=self.vectorise)[name]
+
+    def on(self, grid: Grid, places: Integers) -> tuple[Integers, Floats]:
+        """The `layout` and `times` for fixed steps, given the places of the parameters."""
+        steps = len(grid.widths)
+        header = [len(grid.ends), steps * self.states * self.stages + 1, steps]
+        layout = np.concatenate([header, grid.ends, grid.nodes.ravel(), places])
+        return layout.astype(np.int64), np.ascontiguousarray(grid.widths)
+
+    def solve(self, grid: Grid, initial: Sequence[Floats], parameters: Sequence[Floats]) -> Floats:
+        """`batch` with fixed steps, from NumPy-backend values."""
+        draws = max(value.shape[-1] for value in (*initial, *parameters))
+        timing = self.on(grid, layout_of([len(value) for value in parameters]))
+        return self.batch(by_draw(initial, draws), by_draw(parameters, draws), *timing)
+
+    def batch(self, initial: Floats, values: Floats, layout: Integers, times: Floats) -> Floats:
+        """Many solves, from a row of `initial` and `values` each: (states then flows, time, draw).
 
         A draw whose solve fails is NaN from the first time at which that shows.
         """
-        draws = max(value.shape[-1] for value in (*initial, *parameters))
-        out = np.empty((draws, len(grid.ends), self.states + self.flows))
-        layout = layout_of([len(value) for value in parameters])
-        inputs = by_draw(initial, draws), by_draw(parameters, draws)
-        self.calls.batch(*inputs, layout, grid.nodes, grid.widths, grid.ends, out)
+        function, width = self.function("batch"), self.states + self.flows
+        out = np.empty((len(initial), layout[0], width))
+
+        def solve(first: int, stop: int) -> None:
+            given = initial[first:stop], values[first:stop], layout, times, out[first:stop]
+            tape = np.empty(self.states + 16)
+            function(*given, tape, stop - first, self.states, width, values.shape[1])
+
+        trial, began = min(len(out), 1 + len(out) // 64), time.perf_counter()
+        solve(0, trial)
+        ahead = (time.perf_counter() - began) * (len(out) / max(trial, 1) - 1)
+        if ahead < _WORTH_THREADS or (workers := _threads()) == 1:
+            solve(trial, len(out))
+        else:
+            edges = np.linspace(trial, len(out), 4 * workers + 1).astype(int).tolist()
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(solve, *zip(*itertools.pairwise(edges), strict=True)))
         return out.transpose(2, 1, 0)
 
-    @property
-    def calls(self) -> Any:
-        """The module of Numba functions on arrays: `solve`, `pull` and `batch`."""
-        return _link(self)
+    def run(
+        self, initial: Floats, values: Floats, layout: Integers, times: Floats
+    ) -> tuple[Floats, Floats]:
+        """One solve: the path (time, states then flows), and the tape that `pull` needs.
+
+        If the solve fails, the path is -inf, and the last number of the tape is 0.
+        """
+        out, tape = np.empty((layout[0], self.states + self.flows)), np.empty(layout[1])
+        given = *_contiguous(initial, values), layout, times
+        tape[-1] = self.function("forward")(*given, out, tape, 1) == len(out)
+        if not tape[-1]:
+            FAILURES[0] += 1
+            out.fill(-np.inf)
+        return out, tape
+
+    def pull(
+        self, values: Floats, layout: Integers, times: Floats, tape: Floats, g_path: Floats
+    ) -> tuple[Floats, Floats]:
+        """The gradients by the initial state and by the values, given that by the path."""
+        g_initial, g_values = np.zeros(self.states), np.zeros(len(values))
+        if tape[-1]:
+            values, tape, g_path = _contiguous(values, tape, g_path)
+            self.function("backward")(values, layout, times, tape, g_path, g_initial, g_values)
+        return g_initial, g_values
 
 
-def by_draw(values: Sequence[Any], draws: int) -> np.ndarray:
+def _contiguous(*arrays: Floats) -> list[Floats]:
+    return [np.ascontiguousarray(array, dtype=float) for array in arrays]
+
+
+def _threads() -> int:
+    """As many as OMP_NUM_THREADS says, or else as there are cores for this process."""
+    if (given := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        return max(int(given), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def by_draw(values: Sequence[Floats], draws: int) -> Floats:
     """NumPy-backend values as a table with one flat row for each draw."""
-    columns = [np.broadcast_to(value, (len(value), draws)) for value in values]
-    return np.ascontiguousarray(np.concatenate([*columns, np.empty((0, draws))]).T)
+    columns = [value.reshape(-1, value.shape[-1]) for value in values]
+    table, start = np.empty((draws, sum(map(len, columns)))), 0
+    for column in columns:
+        table[:, start : start + len(column)] = column.T
+        start += len(column)
+    return table
 
 
-def layout_of(lengths: Sequence[int]) -> np.ndarray:
+def layout_of(lengths: Sequence[int]) -> Integers:
     """Where each parameter starts in the flat vector of values, and whether it varies in time."""
     sizes = np.array(lengths, dtype=np.int64)
     return np.column_stack([np.cumsum(sizes) - sizes, sizes > 1]).ravel().astype(np.int64)
-
-
-_CALLS = """\
-import numba
-import numpy as np
-
-from epibayes.dynamics.solvers.kernel import _count_failure
-
-F = numba.types.CPointer(numba.float64)
-I = numba.types.CPointer(numba.int64)
-N = numba.int64
-forward = numba.types.ExternalFunction("{name}_forward", N(F, F, I, I, F, I, N, F, F, N))
-backward = numba.types.ExternalFunction("{name}_backward", N(F, I, I, F, I, N, F, F, F, F))
-
-
-def given(dtype, ndim=1):
-    return numba.types.Array(dtype, ndim, "C", readonly=True)
-
-
-REAL, TABLE = given(numba.float64), given(numba.float64, 2)
-GRID = (given(N), given(N, 2), REAL, given(N))
-
-
-@numba.njit((REAL, REAL, *GRID), cache=True, nogil=True)
-def solve(initial, values, layout, nodes, widths, ends):
-    out = np.empty((len(ends), {width}))
-    tape = np.empty(len(widths) * {tape})
-    done = forward(
-        initial.ctypes, values.ctypes, layout.ctypes, nodes.ctypes, widths.ctypes, ends.ctypes,
-        len(ends), out.ctypes, tape.ctypes, 1,
-    )
-    if done < len(ends):
-        _count_failure()
-        out.fill(-np.inf)
-        tape = np.empty(0)
-    return out, tape
-
-
-@numba.njit((REAL, *GRID, REAL, TABLE), cache=True, nogil=True)
-def pull(values, layout, nodes, widths, ends, tape, g_out):
-    g_initial = np.zeros({states})
-    g_values = np.zeros(len(values))
-    if len(tape) == len(widths) * {tape}:
-        backward(
-            values.ctypes, layout.ctypes, nodes.ctypes, widths.ctypes, ends.ctypes, len(ends),
-            tape.ctypes, g_out.ctypes, g_initial.ctypes, g_values.ctypes,
-        )
-    return g_initial, g_values
-
-
-@numba.njit((TABLE, TABLE, *GRID, numba.float64[:, :, ::1]), cache=True, nogil=True)
-def batch(initial, values, layout, nodes, widths, ends, out):
-    for draw in range(len(out)):
-        done = forward(
-            initial[draw].ctypes, values[draw].ctypes, layout.ctypes, nodes.ctypes, widths.ctypes,
-            ends.ctypes, len(ends), out[draw].ctypes, out.ctypes, 0,
-        )
-        out[draw][done:].fill(np.nan)
-"""
-
-
-@functools.cache
-def _link(kernel: Kernel) -> Any:
-    """Publish the kernel's entry points by name, so callers link to them and do not inline them."""
-    module = cache.load(kernel.source)
-    for entry in ("forward", "backward"):
-        function = getattr(module, entry)
-        llvmlite.binding.add_symbol(f"{module.__name__}_{entry}", function.address)
-    return cache.load(
-        _CALLS.format(
-            name=module.__name__,
-            states=kernel.states,
-            width=kernel.states + kernel.flows,
-            tape=kernel.states * kernel.stages,
-        )
-    )

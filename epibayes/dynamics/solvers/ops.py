@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import llvmlite.binding
+import numba
 import numpy as np
 import pytensor.tensor as pt
+from numba.core import cgutils
+from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
 
 from epibayes import cache
 from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
-from epibayes.dynamics.solvers.kernel import Kernel, layout_of
+from epibayes.dynamics.solvers.kernel import FAILURES, Kernel, layout_of
 from epibayes.dynamics.stochastic.filtering import FilterKernel
 
 
@@ -30,19 +36,20 @@ class _KernelOp(Differentiable, Op):
         return type(self).__name__
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        function = getattr(self.kernel.calls, self.entry)
+        function = getattr(self.kernel, self.entry)
         outputs[0][0], outputs[1][0] = function(*map(np.ascontiguousarray, inputs))
 
 
 class Solve(_KernelOp):
-    """(initial, values, layout, nodes, widths, ends) -> (path, tape). A failed path is -inf."""
+    """(initial, values, layout, times) -> (path, tape). A failed path is -inf."""
 
-    entry = "solve"
+    entry = "run"
 
     def make_node(self, *inputs: Any) -> Apply:
         variables = [pt.as_tensor_variable(value) for value in inputs]
-        shape = (variables[-1].type.shape[0], self.kernel.states + self.kernel.flows)
-        return Apply(self, variables, [pt.tensor(dtype="float64", shape=shape), pt.dvector()])
+        shape = (int(variables[2].data[0]), self.kernel.states + self.kernel.flows)
+        shapes = shape, (int(variables[2].data[1]),)
+        return Apply(self, variables, [pt.tensor(dtype="float64", shape=own) for own in shapes])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[position < 2, False] for position in range(len(node.inputs))]
@@ -102,36 +109,75 @@ def _estimate_in_numba(op: Estimate, node: Apply | None = None, **kwargs: Any) -
     return estimate, cache.digest(f"estimate {op.kernel.module.__name__} {particles} {seed}")
 
 
+# Numba's code finds the counter and the kernels by name. That keeps addresses out of it, so it can
+# be cached.
+_COUNTER = "epibayes_failed_solves"
+llvmlite.binding.add_symbol(_COUNTER, FAILURES.ctypes.data)
+_REALS, _INTEGERS = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
+
+
+@intrinsic
+def _count_failure(context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        counter = builder.module.globals.get(_COUNTER) or cgutils.add_global_variable(
+            builder.module, cgutils.intp_t, _COUNTER
+        )
+        builder.atomic_rmw("add", counter, cgutils.intp_t(1), "monotonic")
+
+    return numba.void(), generate
+
+
 @register_funcify_and_cache_key(Solve)
 def _solve_in_numba(op: Solve, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
-    call = op.kernel.calls.solve
+    name, width = op.kernel.function("forward").name, op.kernel.states + op.kernel.flows
+    signature = numba.int64(_REALS, _REALS, _INTEGERS, *[_REALS] * 3, numba.int64)
+    forward = numba.types.ExternalFunction(name, signature)
 
     @numba_njit
-    def solve(initial: Any, values: Any, layout: Any, nodes: Any, widths: Any, ends: Any) -> Any:
-        initial, values = np.ascontiguousarray(initial), np.ascontiguousarray(values)
-        return call(initial, values, layout, nodes, widths, ends)
+    def solve(initial: Any, values: Any, layout: Any, times: Any) -> Any:
+        y, p = np.ascontiguousarray(initial), np.ascontiguousarray(values)
+        out, tape = np.empty((layout[0], width)), np.empty(layout[1])
+        done = forward(y.ctypes, p.ctypes, layout.ctypes, times.ctypes, out.ctypes, tape.ctypes, 1)
+        tape[-1] = done == len(out)
+        if done < len(out):
+            _count_failure()
+            out.fill(-np.inf)
+        return out, tape
 
-    return solve, cache.digest(f"solve {op.kernel.calls.__name__}")
+    return solve, cache.digest(f"solve {name}")
 
 
 @register_funcify_and_cache_key(Pull)
 def _pull_in_numba(op: Pull, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
-    call = op.kernel.calls.pull
+    name, states = op.kernel.function("backward").name, op.kernel.states
+    backward = numba.types.ExternalFunction(name, numba.int64(_REALS, _INTEGERS, *[_REALS] * 5))
 
     @numba_njit
-    def pull(
-        values: Any, layout: Any, nodes: Any, widths: Any, ends: Any, tape: Any, g: Any
-    ) -> Any:
-        values, g = np.ascontiguousarray(values), np.ascontiguousarray(g)
-        return call(values, layout, nodes, widths, ends, tape, g)
+    def pull(values: Any, layout: Any, times: Any, tape: Any, g_path: Any) -> Any:
+        p, g = np.ascontiguousarray(values), np.ascontiguousarray(g_path)
+        g_y, g_p = np.zeros(states), np.zeros(len(p))
+        if tape[-1]:
+            backward(
+                p.ctypes, layout.ctypes, times.ctypes, tape.ctypes, g.ctypes, g_y.ctypes, g_p.ctypes
+            )
+        return g_y, g_p
 
-    return pull, cache.digest(f"pull {op.kernel.calls.__name__}")
+    return pull, cache.digest(f"pull {name}")
 
 
 def solve(kernel: Kernel, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> Any:
     """The path, (time, states then flows). A parameter is a scalar, or has a value a point."""
     values, layout = _flattened(parameters, len(grid.points.time))
-    return Solve(kernel)(pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends)[0]
+    return Solve(kernel)(pt.stack(initial), values, *kernel.on(grid, layout))[0]
+
+
+def joined(values: Sequence[TensorVariable]) -> TensorVariable:
+    """Arrays laid end to end. Neighbouring single numbers are stacked, which keeps graphs small."""
+    pieces = [pt.zeros(0, "float64")]
+    for single, group in itertools.groupby(values, lambda value: value.type.shape == (1,)):
+        flat = [value[0] if single else value.ravel() for value in group]
+        pieces += [pt.stack(flat)] if single else flat
+    return pt.concatenate(pieces)
 
 
 def estimate(

@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 import sympy
 
 from epibayes.dynamics.grid import Grid
-from epibayes.dynamics.solvers.codegen import RK4, Equations, _reverse, fill, lines, program
+from epibayes.dynamics.solvers.codegen import RK4, UNPACK, Equations, _reverse, fill, lines, program
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.dynamics.solvers.ops import Solve
 
@@ -26,116 +26,115 @@ LANES = 8
 # `layout` holds the number of units and of parameters that change in time. Then, those first, each
 # parameter's number, its start in `values`, its stride in time and its stride over units (0 or 1).
 _MODULE = """\
-import math
-
-import numba
-import numpy as np
-
-R = numba.types.CPointer(numba.float64)
-I = numba.types.CPointer(numba.int64)
-N = numba.int64
-OPTIONS = dict(error_model="numpy", fastmath={{"arcp", "contract", "nsz"}})
-helper = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 ADVANCE, WEIGHT, NODE = {tableau.advance}, {tableau.weight}, {tableau.node}
 L, STATES, FLOWS, PARAMETERS = {lanes}, {states}, {flows}, {parameters}
-BOUNDED = np.array({bounded}, dtype=np.int64)
+BOUNDED = {bounded}
 # Where each group of rows starts in the work array. G marks an adjoint.
-Y, F, B, X, P, GY, GF, GEND, GX, GP, SIZE = np.array({offsets})
-ZERO = np.int64(0)
+Y, F, B, X, P, GY, GF, GEND, GX, GP, SIZE = {offsets}
 
 
-@helper
-def advance(work, w, a):
+@outline
+def advance(work: Reals, w: float, a: float) -> None:
     for u in range(L):
         {load}
         {rates}
         {advance}
 
 
-@helper
-def retreat(work, w, a):
+@outline
+def retreat(work: Reals, w: float, a: float) -> None:
     for u in range(L):
         {load}
         {rates}
         {retreat}
 
 
-@helper
-def copy(target, to, source, start):
+def copy(target: Reals, source: Reals) -> None:
     for k in range(STATES * L):
-        target[np.uint64(to + k)] = source[np.uint64(start + k)]
+        target[k] = source[k]
 
 
-@helper
-def read(work, at, table, start, rows, units, unit):
+def read(work: Reals, at: int, table: Reals, start: int, rows: int, units: int, unit: int) -> None:
     for i in range(rows):
         first = start + i * units
         if unit + L <= units:
             for u in range(L):
-                work[np.uint64(at + i * L + u)] = table[first + unit + u]
+                work[at + i * L + u] = table[first + unit + u]
         else:  # lanes past the last unit repeat it
             for u in range(L):
-                work[np.uint64(at + i * L + u)] = table[first + min(unit + u, units - 1)]
+                work[at + i * L + u] = table[first + min(unit + u, units - 1)]
 
 
-@helper
-def write(table, start, work, at, rows, units, unit):
+def write(table: Reals, start: int, work: Reals, at: int, rows: int, units: int, unit: int) -> None:
     for i in range(rows):
         for u in range(min(L, units - unit)):
-            table[start + i * units + unit + u] = work[np.uint64(at + i * L + u)]
+            table[start + i * units + unit + u] = work[at + i * L + u]
 
 
-@helper
-def load(work, values, layout, count, point, unit):
+def load(work: Reals, values: Reals, layout: Integers, count: int, point: int, unit: int) -> None:
     for k in range(2, 2 + 4 * count, 4):
         at, start = P + L * layout[k], layout[k + 1] + point * layout[k + 2]
         if layout[k + 3]:
-            read(work, at, values, start, np.int64(1), layout[0], unit)
+            read(work, at, values, start, 1, layout[0], unit)
         else:
             value = values[start]
             for u in range(L):
-                work[np.uint64(at + u)] = value
+                work[at + u] = value
 
 
-@helper
-def flush(work, g_values, layout, count, point, unit):
+def flush(
+    work: Reals, g_values: Reals, layout: Integers, count: int, point: int, unit: int
+) -> None:
     lanes = min(L, layout[0] - unit)
     for k in range(2, 2 + 4 * count, 4):
         at, start = GP + L * layout[k], layout[k + 1] + point * layout[k + 2]
         if layout[k + 3]:
             for u in range(lanes):
-                g_values[start + unit + u] += work[np.uint64(at + u)]
+                g_values[start + unit + u] += work[at + u]
         else:
             total = 0.0
             for u in range(lanes):
-                total += work[np.uint64(at + u)]
+                total += work[at + u]
             g_values[start] += total
         for u in range(L):
-            work[np.uint64(at + u)] = 0.0
+            work[at + u] = 0.0
 
 
-@helper
-def march(work, stages, unit, values, layout, nodes, widths, first, last):
+def march(
+    work: Reals, stages: Reals, keep: bool, unit: int, values: Reals, layout: Integers,
+    nodes: Integers, widths: Reals, first: int, last: int,
+) -> None:
     current = -1
     for step in range(first, last):
-        copy(work, B, work, Y)
-        copy(work, X, work, Y)
+        copy(work + B, work + Y)
+        copy(work + X, work + Y)
         for stage in range(4):
             if nodes[3 * step + NODE[stage]] != current:
                 current = nodes[3 * step + NODE[stage]]
                 load(work, values, layout, layout[1], current, unit)
-            if len(stages):
-                copy(stages, (4 * (step - first) + stage) * STATES * L, work, X)
+            if keep:
+                copy(stages + (4 * (step - first) + stage) * STATES * L, work + X)
             advance(work, WEIGHT[stage] * widths[step], ADVANCE[stage] * widths[step])
 
 
-@numba.cfunc(N(R, R, I, I, R, I, N, R, R, N), cache=True, **OPTIONS)
-def forward(initial, values, layout, nodes, widths, ends, count, out, tape, taping):
-    work, floor, none = np.zeros(SIZE), np.empty(L), np.empty(0)
-    units, states, width = layout[0], np.int64(STATES), np.int64(STATES + FLOWS)
+def zeros(count: int) -> Reals:
+    work = allocate(count)
+    for k in range(count):
+        work[k] = 0.0
+    return work
+
+
+def forward(
+    initial: Reals, values: Reals, given: Integers, widths: Reals, out: Reals, tape: Reals,
+    taping: int,
+) -> int:
+    {unpack}
+    work = zeros(SIZE + L)
+    floor = work + SIZE
+    units, states, width = layout[0], STATES, STATES + FLOWS
     for unit in range(0, units, L):
-        read(work, Y, initial, ZERO, states, units, unit)
-        load(work, values, layout, np.int64(PARAMETERS), ZERO, unit)
+        read(work, Y, initial, 0, states, units, unit)
+        load(work, values, layout, PARAMETERS, 0, unit)
         for u in range(L):
             floor[u] = -1e-6
             for i in range(STATES):
@@ -146,43 +145,47 @@ def forward(initial, values, layout, nodes, widths, ends, count, out, tape, tapi
                 write(tape, first * states * units, work, Y, states, units, unit)
             for k in range(FLOWS * L):
                 work[F + k] = 0.0
-            march(work, none, unit, values, layout, nodes, widths, first, ends[row])
+            march(work, floor, False, unit, values, layout, nodes, widths, first, ends[row])
             write(out, row * width * units, work, Y, width, units, unit)
             failed = False
             for k in range((STATES + FLOWS) * L):
                 failed |= not abs(work[Y + k]) < math.inf
-            for i in BOUNDED:
+            for i in range(STATES):
                 for u in range(L):
-                    failed |= work[Y + i * L + u] < floor[u]
+                    failed |= BOUNDED[i] and work[Y + i * L + u] < floor[u]
             if failed:
                 count = row
                 break
+    release(work)
     return count
 
 
-@numba.cfunc(N(R, I, I, R, I, N, R, R, R, R), cache=True, **OPTIONS)
-def backward(values, layout, nodes, widths, ends, count, tape, g_out, g_initial, g_values):
+def backward(
+    values: Reals, given: Integers, widths: Reals, tape: Reals, g_out: Reals, g_initial: Reals,
+    g_values: Reals,
+) -> int:
+    {unpack}
     longest = max(ends[0], 1)
     for row in range(1, count):
         longest = max(longest, ends[row] - ends[row - 1])
-    work, stages = np.zeros(SIZE), np.empty(4 * STATES * L * longest)
-    units, states, width = layout[0], np.int64(STATES), np.int64(STATES + FLOWS)
+    work, stages = zeros(SIZE), allocate(4 * STATES * L * longest)
+    units, states, width = layout[0], STATES, STATES + FLOWS
     for unit in range(0, units, L):
-        load(work, values, layout, np.int64(PARAMETERS), ZERO, unit)
+        load(work, values, layout, PARAMETERS, 0, unit)
         for k in range(STATES * L):
             work[GY + k] = 0.0
         for row in range(count - 1, -1, -1):
             first = ends[row - 1] if row else 0
             if first < ends[row]:
                 read(work, Y, tape, first * states * units, states, units, unit)
-                march(work, stages, unit, values, layout, nodes, widths, first, ends[row])
-            copy(work, GEND, work, GY)
+                march(work, stages, True, unit, values, layout, nodes, widths, first, ends[row])
+            copy(work + GEND, work + GY)
             read(work, GY, g_out, row * width * units, width, units, unit)
             for k in range(STATES * L):
                 work[GY + k] += work[GEND + k]
             current = -1
             for step in range(ends[row] - 1, first - 1, -1):
-                copy(work, GEND, work, GY)
+                copy(work + GEND, work + GY)
                 for k in range(STATES * L):
                     work[GX + k] = 0.0
                 for stage in range(3, -1, -1):
@@ -191,12 +194,14 @@ def backward(values, layout, nodes, widths, ends, count, tape, g_out, g_initial,
                             flush(work, g_values, layout, layout[1], current, unit)
                         current = nodes[3 * step + NODE[stage]]
                         load(work, values, layout, layout[1], current, unit)
-                    copy(work, X, stages, (4 * (step - first) + stage) * STATES * L)
+                    copy(work + X, stages + (4 * (step - first) + stage) * STATES * L)
                     retreat(work, WEIGHT[stage] * widths[step], ADVANCE[stage] * widths[step])
             if current >= 0:
                 flush(work, g_values, layout, layout[1], current, unit)
-        flush(work, g_values, layout, np.int64(PARAMETERS), ZERO, unit)
-        write(g_initial, ZERO, work, GY, states, units, unit)
+        flush(work, g_values, layout, PARAMETERS, 0, unit)
+        write(g_initial, 0, work, GY, states, units, unit)
+    release(work)
+    release(stages)
     return 0
 """
 
@@ -228,7 +233,8 @@ def source(equations: Equations) -> str:
         "states": len(states),
         "flows": len(flows),
         "parameters": len(symbols),
-        "bounded": tuple(equations.nonnegative),
+        "bounded": tuple(int(i in equations.nonnegative) for i in states),
+        "unpack": UNPACK,
         "offsets": tuple(offsets),
         "load": [f"x{i} = {at('X', i)}" for i in states]
         + [f"{p} = {at('P', j)}" for j, p in enumerate(symbols)],
@@ -272,7 +278,7 @@ def solve(
     places.sort(key=lambda place: not place[2])
     changing = sum(bool(place[2]) for place in places)
     layout = np.array([units, changing, *itertools.chain.from_iterable(places)], dtype=np.int64)
-    kernel = Kernel(source(equations), states * units, flows * units, stages=1)
+    kernel = Kernel(source(equations), states * units, flows * units, stages=1, vectorise=True)
     state = pt.concatenate([pt.broadcast_to(value, (units,)) for value in initial])
-    path = Solve(kernel)(state, pt.concatenate(pieces), layout, grid.nodes, grid.widths, grid.ends)
+    path = Solve(kernel)(state, pt.concatenate(pieces), *kernel.on(grid, layout))
     return path[0].reshape((len(grid.ends), states + flows, units))

@@ -9,12 +9,13 @@ where its arguments begin.
 from __future__ import annotations
 
 import functools
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from epibayes import cache
 from epibayes.dynamics.solvers.codegen import fill
+from epibayes.dynamics.solvers.native.loading import link
 from epibayes.inference.density.tapes.operations import CODES, FUNCTIONS, SCALAR
 
 # A tape, as the interpreter reads it.
@@ -23,68 +24,24 @@ TAPE = (
     *("size", "image", "fixed", "slots", "scratch", "outputs", "count"),
 )
 # One use of a solver kernel. Its inputs and its tape are places in v.
-CALL = (
-    *("forward", "backward", "initial", "values", "tape"),
-    *("layout", "nodes", "widths", "ends", "reports"),
-)
-# A function of x, such as `differentiate`, seen as one of z: see `bends.Basis`.
+CALL = ("forward", "backward", "initial", "values", "tape", "layout", "times", "failures")
+# A function of x, such as `differentiate`, seen as one of z: see `basis.Basis`.
 BASIS = ("function", "context", "shift", "scale", "transposed", "dense", "factors", "products")
 
+_ENTRIES = ("forward", "backward", "evaluate", "differentiate", "log_density", "expand")
 _COMMON = ("Add", "Sub", "Mul", "Switch")
 
 _SOURCE = """\
-import math
-
-import llvmlite.ir
-import numba
-import numpy as np
-from numba.extending import intrinsic
-
-from epibayes.dynamics.solvers.kernel import _count_failure
-
-N = numba.int64
-OPTIONS = dict(error_model="numpy", fastmath={{"contract"}})
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 {constants}
-
-
-def exported(arguments):
-    return numba.cfunc(N(*[N] * arguments), cache=True, **OPTIONS)
-
-
-def pointer_to(kind):
-    @intrinsic
-    def cast(context, address):
-        def generate(context, builder, signature, arguments):
-            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-        return numba.types.CPointer(kind)(N), generate
-
-    return cast
-
-
-reals, integers, places = pointer_to(numba.float64), pointer_to(N), pointer_to(numba.int32)
-
-
-@intrinsic
-def call(context, address, values):
-    def generate(context, builder, signature, arguments):
-        word = llvmlite.ir.IntType(64)
-        kind = llvmlite.ir.FunctionType(word, [word] * len(values))
-        given = [builder.extract_value(arguments[1], i) for i in range(len(values))]
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), given)
-
-    return N(N, numba.types.UniTuple(N, len(values))), generate
 
 
 {functions}
 
-@exported(4)
-def forward(tape, work, start, stop):
+def forward(tape: int, work: int, start: int, stop: int) -> int:
     t, v = integers(tape), reals(work)
     for index in range(start, stop):
         line = places(t[TAPE_INSTRUCTIONS] + 20 * index)
-        code, out, n, k = line[0], N(line[2]), N(line[3]), places(t[TAPE_ARGUMENTS] + 4 * line[4])
+        code, out, n, k = line[0], line[2], line[3], places(t[TAPE_ARGUMENTS] + 4 * line[4])
         if code == SUM:
             total = 0.0
             for i in range(n):
@@ -97,24 +54,23 @@ def forward(tape, work, start, stop):
             v[out] = total
         elif code == SOLVE:
             s = integers(t[TAPE_CALLS] + 8 * CALL_LENGTH * k[0])
-            done = call(s[CALL_FORWARD], (
-                work + 8 * s[CALL_INITIAL], work + 8 * s[CALL_VALUES], s[CALL_LAYOUT],
-                s[CALL_NODES], s[CALL_WIDTHS], s[CALL_ENDS], s[CALL_REPORTS], work + 8 * out,
-                work + 8 * s[CALL_TAPE], N(1),
-            ))
-            if done < s[CALL_REPORTS]:
-                _count_failure()
+            done = call(
+                s[CALL_FORWARD], work + 8 * s[CALL_INITIAL], work + 8 * s[CALL_VALUES],
+                s[CALL_LAYOUT], s[CALL_TIMES], work + 8 * out, work + 8 * s[CALL_TAPE], 1,
+            )
+            if done < integers(s[CALL_LAYOUT])[0]:
+                increment(integers(s[CALL_FAILURES]))
                 return 4
         {forward}
     return 0
 
 
-@exported(3)
-def backward(tape, work, adjoints):
+def backward(tape: int, work: int, adjoints: int) -> int:
     t, v, g = integers(tape), reals(work), reals(adjoints)
+    d0, d1, d2, d3 = 0.0, 0.0, 0.0, 0.0
     for index in range(t[TAPE_STOP] - 1, t[TAPE_START] - 1, -1):
         line = places(t[TAPE_INSTRUCTIONS] + 20 * index)
-        code, out, n, k = line[0], N(line[2]), N(line[3]), places(t[TAPE_ARGUMENTS] + 4 * line[4])
+        code, out, n, k = line[0], line[2], line[3], places(t[TAPE_ARGUMENTS] + 4 * line[4])
         needs = line[1]
         if needs == 0:
             continue
@@ -132,59 +88,58 @@ def backward(tape, work, adjoints):
                     g[k[2 * i + 1]] += w * v[k[2 * i]]
         elif code == SOLVE:
             s = integers(t[TAPE_CALLS] + 8 * CALL_LENGTH * k[0])
-            call(s[CALL_BACKWARD], (
-                work + 8 * s[CALL_VALUES], s[CALL_LAYOUT], s[CALL_NODES], s[CALL_WIDTHS],
-                s[CALL_ENDS], s[CALL_REPORTS], work + 8 * s[CALL_TAPE], adjoints + 8 * out,
-                adjoints + 8 * s[CALL_INITIAL], adjoints + 8 * s[CALL_VALUES],
-            ))
+            call(
+                s[CALL_BACKWARD], work + 8 * s[CALL_VALUES], s[CALL_LAYOUT], s[CALL_TIMES],
+                work + 8 * s[CALL_TAPE], adjoints + 8 * out, adjoints + 8 * s[CALL_INITIAL],
+                adjoints + 8 * s[CALL_VALUES],
+            )
         {backward}
     return 0
 
 
-@helper
-def copy(source, target, count):
+def copy(source: int, target: int, count: int) -> None:
     a, b = reals(source), reals(target)
     for i in range(count):
         b[i] = a[i]
 
 
-@exported(4)
-def evaluate(tape, rows, count, results):
+def evaluate(tape: int, rows: int, count: int, results: int) -> int:
     t, out = integers(tape), reals(results)
-    v = np.empty(t[TAPE_SLOTS] + t[TAPE_SCRATCH])
-    work, size, outputs = N(v.ctypes.data), t[TAPE_SIZE], places(t[TAPE_OUTPUTS])
+    v = allocate(t[TAPE_SLOTS] + t[TAPE_SCRATCH])
+    work, size, outputs = address(v), t[TAPE_SIZE], places(t[TAPE_OUTPUTS])
     copy(t[TAPE_IMAGE], work, t[TAPE_FIXED])
     for row in range(count):
         copy(rows + 8 * size * row, work, size)
-        failed = call(t[TAPE_FORWARD], (tape, work, t[TAPE_START], t[TAPE_STOP]))
+        failed = call(t[TAPE_FORWARD], tape, work, t[TAPE_START], t[TAPE_STOP])
         for i in range(t[TAPE_COUNT]):
             out[row * t[TAPE_COUNT] + i] = -math.inf if failed else v[outputs[i]]
+    release(v)
     return 0
 
 
-@exported(4)
-def differentiate(x, gradient, value, tape):
+def differentiate(x: int, gradient: int, value: int, tape: int) -> int:
     t = integers(tape)
     slots, size, result = t[TAPE_SLOTS], t[TAPE_SIZE], places(t[TAPE_OUTPUTS])[0]
-    v = np.empty(2 * slots + t[TAPE_SCRATCH])
-    work = N(v.ctypes.data)
+    v = allocate(2 * slots + t[TAPE_SCRATCH])
+    work = address(v)
     adjoints = work + 8 * (slots + t[TAPE_SCRATCH])
     copy(t[TAPE_IMAGE], work, t[TAPE_FIXED])
     copy(x, work, size)
-    if call(t[TAPE_FORWARD], (tape, work, t[TAPE_START], t[TAPE_STOP])):
+    if call(t[TAPE_FORWARD], tape, work, t[TAPE_START], t[TAPE_STOP]):
+        release(v)
         return 4
     g = reals(adjoints)
     for i in range(slots):
         g[i] = 0.0
     g[result] = 1.0
-    call(t[TAPE_BACKWARD], (tape, work, adjoints))
+    call(t[TAPE_BACKWARD], tape, work, adjoints)
     copy(adjoints, gradient, size)
-    reals(value)[0] = v[result]  # the last use of v, which must outlive those of its address
+    reals(value)[0] = v[result]
+    release(v)
     return 0
 
 
-@helper
-def add_rows(matrix, weights, rows, total, columns):
+def add_rows(matrix: int, weights: int, rows: int, total: int, columns: int) -> None:
     w, out = reals(weights), reals(total)
     for j in range(rows):
         row, weight = reals(matrix + 8 * columns * j), w[j]
@@ -193,28 +148,30 @@ def add_rows(matrix, weights, rows, total, columns):
 
 
 # The next two have the signatures that nutpie asks for. It retreats from a positive status.
-@exported(5)
-def log_density(size, position, gradient, value, basis):
+def log_density(size: int, position: int, gradient: int, value: int, basis: int) -> int:
     b, z, out = integers(basis), reals(position), reals(gradient)
     shift, scale, k = reals(b[BASIS_SHIFT]), reals(b[BASIS_SCALE]), integers(b[BASIS_FACTORS])
     width = size + b[BASIS_PRODUCTS]
-    work = np.empty(3 * size + 2 * width + 1)
-    at_x = N(work.ctypes.data)
+    work = allocate(3 * size + 2 * width + 1)
+    at_x = address(work)
     at_g, at_f = at_x + 8 * size, at_x + 8 * (3 * size + 1)
     at_h = at_f + 8 * width
     # f holds z and its products, and h their adjoints. u is z followed by 1.
     x, g, u, f, h = reals(at_x), reals(at_g), reals(at_g + 8 * size), reals(at_f), reals(at_h)
     for i in range(size):
         x[i] = shift[i] + (0.0 if b[BASIS_DENSE] else scale[i] * z[i])
-        u[i] = f[i] = z[i]
+        u[i], f[i] = z[i], z[i]
     u[size] = 1.0
     for j in range(width - size):
         f[size + j] = u[k[3 * j]] * u[k[3 * j + 1]] * u[k[3 * j + 2]]
     add_rows(b[BASIS_TRANSPOSED], at_f, width * b[BASIS_DENSE], at_x, size)
-    if call(b[BASIS_FUNCTION], (at_x, at_g, value, b[BASIS_CONTEXT])):
+    if call(b[BASIS_FUNCTION], at_x, at_g, value, b[BASIS_CONTEXT]):
+        release(work)
         return 4
     for i in range(width):
-        h[i] = 0.0 if b[BASIS_DENSE] else scale[i] * g[i]
+        h[i] = 0.0
+        if not b[BASIS_DENSE]:
+            h[i] = scale[i] * g[i]
     add_rows(b[BASIS_SCALE], at_g, size * b[BASIS_DENSE], at_h, width)
     for j in range(width - size):
         p, q, r, w = k[3 * j], k[3 * j + 1], k[3 * j + 2], h[size + j]
@@ -224,13 +181,13 @@ def log_density(size, position, gradient, value, basis):
             h[r] += w * u[p] * u[q]
     total = reals(value)[0]
     for i in range(size):
-        out[i] = work[3 * size + 1 + width + i]  # h, by the name that keeps it alive
+        out[i] = h[i]
         total += out[i]
+    release(work)
     return 0 if math.isfinite(total) else 4
 
 
-@exported(5)
-def expand(size, expanded, position, out, basis):
+def expand(size: int, expanded: int, position: int, out: int, basis: int) -> int:
     copy(position, out, size)
     return 0
 """
@@ -288,8 +245,8 @@ def _indented(lines: list[str]) -> list[str]:
 
 
 @functools.cache
-def interpreter() -> Any:
-    """The compiled module."""
+def interpreter() -> SimpleNamespace:
+    """The compiled functions."""
     constants = [f"{name.upper()} = {CODES[name]}" for name in ("Sum", "Dot", "Solve")]
     for prefix, fields in {"TAPE": TAPE, "CALL": CALL, "BASIS": BASIS}.items():
         constants += [f"{prefix}_{k.upper()} = {i}" for i, k in enumerate([*fields, "length"])]
@@ -300,7 +257,7 @@ def interpreter() -> Any:
         "forward": _sweep(backward=False),
         "backward": _sweep(backward=True),
     }
-    return cache.load(fill(_SOURCE, blocks))
+    return SimpleNamespace(**link(fill(_SOURCE, blocks), *_ENTRIES))
 
 
 class Record:

@@ -53,10 +53,10 @@ SCALAR = {
     "Erfcx": Operation("erfcx(a)", ("2.0 * a * y - 2.0 / ROOT_PI",)),
     "GammaLn": Operation("log_gamma(a)", ("digamma(a)",)),
     "Sign": Operation("sign(a)", (None,)),
-    "Floor": Operation("np.floor(a)", (None,)),
-    "Ceil": Operation("np.ceil(a)", (None,)),
-    "Trunc": Operation("np.trunc(a)", (None,)),
-    "RoundHalfToEven": Operation("np.rint(a)", (None,)),
+    "Floor": Operation("math.floor(a)", (None,)),
+    "Ceil": Operation("math.ceil(a)", (None,)),
+    "Trunc": Operation("math.trunc(a)", (None,)),
+    "RoundHalfToEven": Operation("math.rint(a)", (None,)),
     "LT": _test("a < b"),
     "LE": _test("a <= b"),
     "GT": _test("a > b"),
@@ -75,21 +75,18 @@ FUNCTIONS = """\
 ROOT_PI = math.sqrt(math.pi)
 
 
-@helper
-def sign(x):
+def sign(x: float) -> float:
     return 1.0 if x > 0.0 else -1.0 if x < 0.0 else x
 
 
-@helper
-def erfcx(x):
+def erfcx(x: float) -> float:
     if x < 25.0:
         return math.exp(x * x) * math.erfc(x)
     r = 0.5 / (x * x)
     return (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))) / (x * ROOT_PI)
 
 
-@helper
-def log_gamma(x):
+def log_gamma(x: float) -> float:
     if not 0.0 < x < 1e300:
         return math.lgamma(x)
     product = 1.0
@@ -103,8 +100,7 @@ def log_gamma(x):
     return stirling if product == 1.0 else stirling - math.log(product)
 
 
-@helper
-def digamma(x):
+def digamma(x: float) -> float:
     total = 0.0
     if x <= 0.0:
         total, x = -math.pi / math.tan(math.pi * x), 1.0 - x

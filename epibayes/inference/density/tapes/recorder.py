@@ -114,22 +114,24 @@ class Recorder:
         return self._node("Mul", *pairs[0]) if pairs else self.zero
 
     def solve(
-        self, kernel: Kernel, initial: np.ndarray, values: np.ndarray, *grid: np.ndarray
+        self,
+        kernel: Kernel,
+        initial: np.ndarray,
+        values: np.ndarray,
+        layout: np.ndarray,
+        times: np.ndarray,
     ) -> np.ndarray:
-        """The path of a kernel, given the layout, nodes, widths and ends that it takes."""
-        key = (kernel, *(array.tobytes() for array in (initial, values, *grid)))
+        """The path of a kernel, given the layout and times that it takes."""
+        key = (kernel, *(array.tobytes() for array in (initial, values, layout, times)))
         if key not in self._known:
-            call: dict[str, Any] = {
-                name: np.ascontiguousarray(array, dtype=float if name == "widths" else np.int64)
-                for name, array in zip(("layout", "nodes", "widths", "ends"), grid, strict=True)
-            }
+            call = {"layout": np.array(layout, np.int64), "times": np.array(times, float)}
             # A kernel reads its inputs from adjacent places, so they are copied.
             inputs = [self._append(("Identity", int(k)), SMOOTH) for k in (*initial, *values)]
-            shape = (len(call["ends"]), kernel.states + kernel.flows)
+            shape = (int(layout[0]), kernel.states + kernel.flows)
             first = self._append(("Solve", *inputs), SMOOTH)
             for _ in range(shape[0] * shape[1] - 1):
                 self._append(("result", first), SMOOTH)
-            self._calls.append(call | {"kernel": kernel, "node": first, "reports": shape[0]})
+            self._calls.append({**call, "kernel": kernel, "node": first})
             self._known[key] = np.arange(first, len(self._nodes)).reshape(shape)
         return self._known[key]
 
@@ -165,7 +167,7 @@ class Recorder:
                 call
                 | {"initial": first, "values": first + kernel.states, "tape": len(place) + scratch}
             )
-            scratch += len(call["widths"]) * kernel.states * kernel.stages
+            scratch += int(call["layout"][1])
         arguments: list[int] = []
         before = self._instructions(fixed, place, arguments)
         after = self._instructions(moving, place, arguments)

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epibayes import cache
-from epibayes.dynamics.solvers.kernel import Kernel
+from epibayes.dynamics.solvers.kernel import FAILURES, Kernel
 from epibayes.inference.density.tapes.interpreter import CALL, TAPE, Record, interpreter
 
 
@@ -74,5 +73,4 @@ class Bound:
 
 
 def _entry_points(kernel: Kernel) -> dict[str, Any]:
-    module = cache.load(kernel.source)
-    return {"forward": module.forward, "backward": module.backward}
+    return {"failures": FAILURES, **{k: kernel.function(k) for k in ("forward", "backward")}}
