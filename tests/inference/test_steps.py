@@ -18,7 +18,7 @@ RNG = np.random.default_rng(0)
 
 
 def seir(sigma, unit=1.0, **changes):
-    """Forty days of Poisson counts, on an axis where a day is `unit` long."""
+    """Forty days of Poisson counts, by fixed steps, on an axis where a day is `unit` long."""
     times = pd.Index(unit * np.arange(1, 41), name="time")
     blank = eb.Study(
         SEIR,
@@ -27,6 +27,7 @@ def seir(sigma, unit=1.0, **changes):
         observe={"cases": eb.Observation("onset", "poisson")},
         data=pd.DataFrame({"cases": np.nan}, index=times),
         start=0,
+        solver="rk4",
     )
     return blank.with_data(blank.at().simulate(seed=1)).replace(**changes)
 
@@ -49,7 +50,7 @@ def test_a_fast_rate_is_solved_accurately_in_any_unit_of_time(sigma, unit):
 def test_a_stiff_system_is_refused_with_its_flow_and_a_remedy():
     study = seir(1).with_parameters(sigma=1e7)
     for use in (study.at().path, study.with_parameters(beta="HalfNormal(sigma=1)").fit):
-        with pytest.raises(eb.EpibayesError, match=r"stiff.*'onset'.*1e\+07.*sunode"):
+        with pytest.raises(eb.EpibayesError, match=r"stiff.*'onset'.*1e\+07.*default solver"):
             use()
 
 
@@ -72,6 +73,7 @@ def test_rates_per_year_get_enough_steps_between_yearly_rows():
         parameters={"beta": "LogNormal(mu=5, sigma=0.1)", "gamma": 73, "sigma": 2000, "N": 2000},
         initial={"S": "N - 5", "I": 5},
         end=20,
+        solver="rk4",
     )
     chosen = steps.first_guess(study, {"beta": RNG.lognormal(5, 0.1, 100)})
     assert 2000 / 2.79 < chosen <= 4096  # the scheme is stable up to a step of 2.79 / rate

@@ -7,7 +7,7 @@ import itertools
 import math
 import struct
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _TYPES = {"float": "double", "int": "i64", "bool": "i1", "None": "void"}
 _TYPES |= {"Reals": "*double", "Integers": "*i64", "Places": "*i32"}
@@ -137,12 +137,12 @@ class _Function:
             case ast.While():
                 self.loop(node.test, node.body, [])
             case ast.For(target=ast.Name() as name, iter=ast.Call(func=ast.Name(id="unrolled"))):
-                known = self.module.constants | self.unrolling | {"unrolled": range}
-                for self.unrolling[name.id] in eval(ast.unparse(node.iter), known):
+                for number in self.folded(node.iter):
+                    self.unrolling[name.id] = number
                     self.block(node.body)
                 self.unrolling.pop(name.id, None)
             case ast.For(target=name, iter=ast.Call(func=ast.Name(id="range"), args=bounds)):
-                stride = ast.literal_eval(bounds[2]) if len(bounds) > 2 else 1
+                stride = self.folded(bounds[2]) if len(bounds) > 2 else 1
                 first, stop = bounds[:2] if len(bounds) > 1 else (ast.Constant(0), bounds[0])
                 limit = ast.Name(f"limit.{next(self.numbers)}")
                 self.assign(limit, self.value(stop))
@@ -161,6 +161,10 @@ class _Function:
                 pass
             case _:
                 raise NotImplementedError(f"cannot compile: {ast.unparse(node)}")
+
+    def folded(self, node: ast.expr) -> Any:
+        """The value of an expression in constants."""
+        return eval(ast.unparse(node), self.module.constants | self.unrolling | {"unrolled": range})
 
     def loop(self, test: ast.expr, body: Sequence[ast.stmt], last: Sequence[ast.stmt]) -> None:
         head, inside, again, after = self.labels(4)
