@@ -59,7 +59,7 @@ def run(
     record: dict[str, Any] = samples.record | {
         "seed": int(settings.seed),
         "steps": steps,
-        "solver": study.solver,
+        "solver": study.solver_name,
         "failed_solves": failed_solves() - failures,
         "versions": {name: importlib.metadata.version(name) for name in _LIBRARIES}
         | {"python": platform.python_version()},

@@ -165,8 +165,9 @@ class Draws:
         index = self.rows(scenario) if index is None else index
         span = self.study.clock.time(index[-1])
         sample = self.thinned(32)
-        while sample.step_error(scenario, index).max() > tolerance:
-            if 4 * sample.steps * span + len(index) > MAX_STEPS:
+        while (error := sample.step_error(scenario, index).max()) > tolerance:
+            hopeless = self.study.error_controlled and np.isinf(error)
+            if hopeless or 4 * sample.steps * span + len(index) > MAX_STEPS:
                 raise EpibayesError(why_unsolved(sample.run(scenario, index)))
             sample = sample.with_steps(2 * sample.steps)
         return self.with_steps(sample.steps)

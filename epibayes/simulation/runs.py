@@ -14,7 +14,9 @@ import pandas as pd
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
+from epibayes.dynamics.solvers.problem import Problem
 from epibayes.errors import EpibayesError
+from epibayes.simulation.solving import ValuesScope, grid_of
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.switches import Switch
@@ -95,8 +97,16 @@ class Run:
     @functools.cached_property
     def grid(self) -> Grid:
         """The solver's steps."""
-        breaks, smooth = self.values.breaks(self.study.system.parameters)
-        return Grid.build(self.study.clock, self.points.time, breaks, smooth, self.steps)
+        return grid_of(self.values, self.study.system, self.points.time, self.steps)
+
+    def problem(self) -> Problem:
+        """What an ODE solver needs."""
+        study, times = self.study, self.points.time
+        scope = ValuesScope(self.values, study.system)
+        initial = lambda: self.backend.stack(list(self.initial.values()))  # noqa: E731
+        return Problem(
+            study.system, scope, times, initial, self.inputs, self.steps, study.tolerance
+        )
 
     @functools.cached_property
     def initial(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from epibayes.dynamics.expressions.parsing import (
     parse,
 )
 from epibayes.dynamics.next_generation import hosts, infection_flows
+from epibayes.dynamics.solvers.table import SOLVERS, chosen
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification import strata, walks
@@ -62,7 +63,8 @@ class Declaration:
     changes_at: str = "end"
     process: Any = "ode"
     steps: float | None = None
-    solver: str = "rk4"
+    solver: str | None = None
+    tolerance: float | None = None
     stages: Mapping[str, Any] = field(default_factory=dict)
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     disease_free: Mapping[str, Any] = field(default_factory=dict)
@@ -105,7 +107,8 @@ class Declaration:
         with about("process"):
             tidy["process"] = read_process(self.process)
         with about("solver"):
-            tidy["process"].check_solver(self.solver)
+            tidy["process"].check_solver(self.solver, self.tolerance)
+            chosen(self.solver, self.steps, self.tolerance)
         for key in ("start", "end", "fit_until"):
             with about(key):
                 tidy[key] = None if getattr(self, key) is None else plain(getattr(self, key))
@@ -116,6 +119,16 @@ class Declaration:
             tidy[key] = each(key, _quantity)
         for key, value in tidy.items():
             object.__setattr__(self, key, value)
+
+    @property
+    def solver_name(self) -> str:
+        """The solver that is used: `solver`, or else "rk4" if there are fixed steps, or "auto"."""
+        return chosen(self.solver, self.steps or self.process.default_steps, self.tolerance)
+
+    @property
+    def error_controlled(self) -> bool:
+        """Whether the solver keeps to a tolerance by itself, so that its steps need no refining."""
+        return SOLVERS[self.solver_name].controlled
 
     @functools.cached_property
     def timeline(self) -> Timeline:

@@ -10,7 +10,6 @@ from epibayes.dynamics.paths import check_count
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.records import from_record, to_record
 
-SOLVERS = ("rk4", "sunode")
 METHODS = ("auto", "filter", "relaxation")
 
 
@@ -28,13 +27,16 @@ class ProcessOptions:
         """The coordinate that the system is repeated over, if there is one."""
         return []
 
-    def check_solver(self, solver: str) -> None:
+    def check_solver(self, solver: str | None, tolerance: float | None) -> None:
         """Refuse a solver that cannot run this process."""
-        if solver not in SOLVERS:
-            raise EpibayesError(f"There is no solver '{solver}'. {nearest(solver, SOLVERS)}")
         if solver == "sunode" and self.kind != "ode":
             raise EpibayesError(
                 f"sunode solves a single ODE, not the process '{self.kind}'. Leave out the solver."
+            )
+        if self.default_steps and (solver not in (None, "rk4") or tolerance is not None):
+            raise EpibayesError(
+                f"The steps of the process '{self.kind}' are part of the model. Leave out the "
+                "solver and the tolerance."
             )
 
     def to_dict(self) -> dict[str, Any]:

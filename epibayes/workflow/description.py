@@ -83,7 +83,7 @@ def notes(study: Declaration) -> list[str]:
 def describe(study: Declaration) -> str:
     """The text that printing a study shows."""
     process = "" if study.process.kind == "ode" else f"Process: {study.process}"
-    process = f"Solver: {study.solver}" if study.solver != "rk4" else process
+    process = f"Solver: {study.solver}" if study.solver not in (None, "rk4") else process
     lines = [
         f"{study.name}: {study.title}" if study.title else study.name,
         process,

@@ -64,7 +64,10 @@ class Study(Declaration):
     steps
         Solver steps per unit of time. For an ODE they are chosen and refined automatically.
     solver
-        "rk4", the built-in one; or "sunode", for a stiff system, where it is installed.
+        By default "auto", which controls its error and turns to a stiff method where that pays; or
+        "rk4" if `steps` is given. Also "explicit", "stiff" and "sunode".
+    tolerance
+        The relative error allowed in a step of an error-controlled solver; by default 1e-7.
     stages
         The date on which each stage begins, by label. They label `Rc` and the axis "stage". By
         default they follow the schedules' breaks.

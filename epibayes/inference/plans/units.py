@@ -86,7 +86,10 @@ def _sample_each(problem: Problem) -> Samples:
     where["executor"] = where["executor"] or settings.cores
     shared = vars(dataclasses.replace(settings, options=options, cores=1, progressbar=False))
     labels = units.labels(study)
-    parts = [alone(study.replace(steps=problem.steps), label) for label in labels]
+    parts = [
+        alone(study.replace(steps=problem.steps, solver=study.solver_name), label)
+        for label in labels
+    ]
     _check_independent(problem, parts)
     seeds = [int(settings.rng(f"unit {label}").integers(2**32)) for label in labels]
     tasks = [{"study": part.to_dict(), "seed": s} for part, s in zip(parts, seeds, strict=True)]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from epibayes.dynamics.expressions.backends import NUMPY
-from epibayes.dynamics.solvers import cvodes
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.errors import EpibayesError, nearest
 from epibayes.simulation import branches, observing, queries
@@ -23,10 +22,7 @@ class OdeProcess:
     """The `Process` of a single ODE."""
 
     def path(self, run: Run) -> Any:
-        if run.study.solver == "sunode":
-            return _by_sunode(run)
-        path = branches.branched(run)
-        return solve(run.study.system.kernel, run) if path is None else path
+        return branches.path(run)
 
     def look_up(self, run: Run, name: str) -> Any:
         study, system = run.study, run.study.system
@@ -74,12 +70,3 @@ def solve(kernel: Kernel, run: Run) -> Any:
     from epibayes.dynamics.solvers import ops
 
     return ops.solve(kernel, *run.inputs())
-
-
-def _by_sunode(run: Run) -> Any:
-    """The steps say only how often a smooth parameter is read."""
-    if run.backend is NUMPY:
-        return cvodes.solve_draws(run.study.system.equations, *run.inputs())
-    from epibayes.dynamics.solvers import cvodes_ops
-
-    return cvodes_ops.solve(run.study.system.equations, *run.inputs())

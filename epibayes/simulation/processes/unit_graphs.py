@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from epibayes.dynamics.expressions.parsing import Expression
+from epibayes.dynamics.solvers.problem import Units
+from epibayes.dynamics.solvers.table import SOLVERS
 from epibayes.simulation.processes.ode import OdeProcess
 from epibayes.simulation.processes.splits import Split, kept_split
 from epibayes.simulation.runs import Run
@@ -27,8 +29,6 @@ class SymbolicSplit(Split):
     def __init__(self, run: Run) -> None:
         import pytensor.tensor as pt
 
-        from epibayes.dynamics.solvers import units_kernel
-
         super().__init__(run)
         found, shared_out = self._static(run.values)
         own = {name: found[name][..., 0].type() for name in found if name in shared_out}
@@ -40,10 +40,8 @@ class SymbolicSplit(Split):
         self._unit = dataclasses.replace(
             run, study=self._study, process=OdeProcess(), values=values
         )
-        grid, initial, rates = self._unit.inputs()
-        initial = [self._units_last(value) for value in initial]
-        rates = [self._units_last(value if value.ndim else value[None]) for value in rates]
-        paths = units_kernel.solve(run.study.system.equations, grid, initial, rates, self.size)
+        problem = dataclasses.replace(self._unit.problem(), units=Units(self.size, self._spread))
+        paths = SOLVERS[run.study.solver_name].path(problem)
         self._paths = paths.transpose(2, 0, 1)
         self.ok = paths[0, 0, 0] > -np.inf
         vars(self._unit)["path"] = self._paths[0].type()
@@ -56,10 +54,6 @@ class SymbolicSplit(Split):
 
         used = {v: self._swaps[v] for v in ancestors([value]) if v in self._swaps}
         return vectorize_graph(value, used) if used else value
-
-    def _units_last(self, value: Any) -> Any:
-        spread = self._spread(value)
-        return value[..., None] if spread is value else spread.T
 
     def by_unit(self, expression: Expression, rows: bool = False) -> Any:
         """An expression with the units as its first axis; in every row if `rows`."""
