@@ -204,7 +204,8 @@ def _draw(exhibit: Exhibit, fit: Fit | None, files: Sequence[Path], captioned: b
     import matplotlib
     from matplotlib.figure import Figure
 
-    with matplotlib.rc_context(_PRINT):  # type: ignore[arg-type]
+    colours = {"axes.prop_cycle": matplotlib.cycler(color=style.COLOURS)}  # type: ignore[attr-defined]
+    with matplotlib.rc_context(_PRINT | colours):  # type: ignore[arg-type]
         figure = Figure(figsize=(_WIDTH, exhibit.height), layout="constrained")
         few = fit and fit._thinned(DRAWS)
         caption = _caption(exhibit, fit, exhibit.draw(few, figure))  # type: ignore[arg-type, misc]
@@ -213,7 +214,7 @@ def _draw(exhibit: Exhibit, fit: Fit | None, files: Sequence[Path], captioned: b
             ax.set_title(f"$\\bf{{({letter})}}$ {ax.get_title()}", loc="left")
             ax.set_title("")
         if captioned:
-            lines = textwrap.wrap(caption, 135)
+            lines = textwrap.wrap(caption.replace("`", ""), 140)
             figure.set_figheight(exhibit.height + 0.12 * len(lines))
             figure.supxlabel(style.text("\n".join(lines)), x=0.01, ha="left", fontsize=7)
         for file in files:

@@ -48,6 +48,7 @@ def curves(
         The fit; or None, for the data or the published curves alone.
     quantities
         By label: an expression such as "cumsum(infection)", or an expression and a scenario.
+        Without any, the data are added to what `ax` already shows.
     published
         The study at the published values, ``study.at()``. Its curves are dashed.
     data
@@ -55,7 +56,7 @@ def curves(
     start, until
         The first and the last date shown.
     ylabel
-        The vertical axis's label.
+        The vertical axis's label. It and the curves' labels may hold mathematics, as in "$H_2$".
     log
         Whether that axis is logarithmic.
     bands, legend
@@ -88,11 +89,12 @@ def curves(
     if fit is not None and published is not None:
         ax.plot([], [], color=GREY, linewidth=1, dashes=(4, 2), label="At the published values")
     if data is not None:
-        shown = pd.DataFrame(data).loc[start:until].dropna(how="all")
+        shown = pd.DataFrame(data).loc[start:until]
         index = shown.index if index.empty else index
-        _dots(ax, shown, joined=not quantities)
+        _dots(ax, shown, joined=not (quantities or ax.lines))
     style.time_axis(ax, index)
-    style.count_axis(ax, ylabel, log)
+    style.count_axis(ax, "", log)
+    ax.set_ylabel(ylabel)
     if not log:
         ax.set_ylim(bottom=0)
     if legend:
@@ -110,7 +112,7 @@ def _colours(count: int) -> list[str]:
 
 
 def _dots(ax: Axes, data: pd.DataFrame, joined: bool) -> None:
-    colours = _colours(data.shape[1]) if data.shape[1] > 1 or joined else [INK]
+    colours = _colours(data.shape[1]) if data.shape[1] != 1 or joined else [INK]
     for (name, values), colour in zip(data.items(), colours, strict=True):
         look: dict[str, Any] = {
             "color": colour,
@@ -159,7 +161,7 @@ def contours(
     low, high = min(float(grid.min()) for grid in grids), max(float(grid.max()) for grid in grids)
     if levels is None and log and low > 0:
         steps = np.outer(
-            10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1.001), [1, 2, 5]
+            10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1.001), [1, 1.5, 2, 3, 5, 7]
         )
         ladder = steps.ravel()
         first, last = ladder.searchsorted(low, "right") - 1, ladder.searchsorted(high)

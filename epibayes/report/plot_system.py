@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import collections
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epibayes.dynamics.system import System
 from epibayes.report import style
 from epibayes.report.style import COLOURS, GREY, INK
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_LABELLED = 12  # flows
 
@@ -75,11 +79,43 @@ def _places(system: System) -> dict[str, np.ndarray]:
     return {name: np.array([x[i], -best[i]]) for i, name in enumerate(names)}
 
 
-def system(system: System, *, labels: bool | None = None, ax: Any = None) -> Any:
-    """Compartments and their flows, with the infected ones in orange.
+def _clear(start: np.ndarray, end: np.ndarray, taken: list[np.ndarray]) -> np.ndarray:
+    """The middle of an arrow, or a place nearer its start if another label is there."""
+    spots = [start + share * (end - start) for share in (0.5, 0.3, 0.7)]
+    free = (spot for spot in spots if all(np.hypot(*(spot - other)) > 0.25 for other in taken))
+    return next(free, spots[0])
 
-    `labels` says whether flows are named; by default they are where there is room.
+
+def system(
+    system: System,
+    *,
+    labels: bool | None = None,
+    symbols: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    r"""Compartments and their flows, with the infected ones in orange.
+
+    Parameters
+    ----------
+    system
+        The `System`.
+    labels
+        Whether flows are named; by default they are where there is room.
+    symbols
+        LaTeX by name, such as ``{"Sq": "S_q", "recovery": r"\gamma"}``, to show in place of the
+        names of compartments and flows. Flows that it leaves out then have no label.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The diagram.
     """
+
+    def shown(name: str) -> str:
+        return f"${symbols.get(name, name)}$" if symbols else style.text(name)
+
     places = _places(system)
     low, high = np.min(list(places.values()), axis=0), np.max(list(places.values()), axis=0)
     ax = style.axes(ax, ((high - low) * (1.45, 1.0) + (1.5, 1.5)).clip(max=(14, 20)))
@@ -87,24 +123,31 @@ def system(system: System, *, labels: bool | None = None, ax: Any = None) -> Any
     for name, place in places.items():
         colour = COLOURS[4] if name in system.infected else COLOURS[5]
         box = {"boxstyle": "round,pad=0.45", "facecolor": colour, "edgecolor": "none"}
-        label = ax.text(*place, style.text(name), ha="center", va="center", bbox=box, color=INK)
+        label = ax.text(
+            place[0], place[1], shown(name), ha="center", va="center", bbox=box, color=INK
+        )
         boxes[name] = label.get_bbox_patch()
     grouped = collections.defaultdict(list)
     for name, flow in system.flows.items():
         grouped[flow.source or "", flow.target or ""].append(name)
+    taken: list[np.ndarray] = []
     for (source, target), names in grouped.items():
         start = places[source] if source else places[target] + (0, 0.6)
-        end = places[target] if target else places[source] - (0, 0.6)
+        upwards = source and low[1] < places[source][1] == high[1] and ("", source) not in grouped
+        end = places[target] if target else places[source] + (0, 0.6 if upwards else -0.6)
         bend = 0.25 if source and target and (target, source) in grouped else 0.0
         arrow: dict[str, Any] = {"patchA": boxes.get(source), "patchB": boxes.get(target)}
         arrow |= {"arrowstyle": "-|>", "color": GREY, "connectionstyle": f"arc3,rad={bend}"}
-        ax.annotate("", end, start, arrowprops=arrow, zorder=4)
-        if len(system.flows) <= _MAX_LABELLED if labels is None else labels:
-            middle = (start + end) / 2 + bend / 2 * (end - start)[::-1] * (1, -1)
+        ax.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=4)
+        names = [name for name in names if not symbols or name in symbols]
+        if bool(symbols) or len(system.flows) <= _MAX_LABELLED if labels is None else labels:
+            middle = _clear(start, end, taken) + bend / 2 * (end - start)[::-1] * (1, -1)
+            taken.append(middle)
             paper = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
-            options = {"ha": "center", "va": "bottom", "fontsize": "x-small", "zorder": 5}
+            options: dict[str, Any] = {"ha": "center", "va": "bottom", "zorder": 5}
+            options["fontsize"] = "small" if symbols else "x-small"
             ax.text(
-                middle[0], middle[1] + 0.03, style.text("\n".join(names)), bbox=paper, **options
+                middle[0], middle[1] + 0.03, "\n".join(map(shown, names)), bbox=paper, **options
             )
     ax.set(xlim=(low[0] - 0.5, high[0] + 0.5), ylim=(low[1] - 0.7, high[1] + 0.7))
     ax.set_axis_off()

@@ -20,6 +20,7 @@ from epibayes.papers.fangcang.model import BREAKS, study
 # 5 April includes designated hospitals, and 8 April is our sum of municipal and district beds. We
 # did not find the paper's knots for 30 April and 6 May.
 SHELTERS = {"2022-02-24": 0, "2022-04-05": 47_700, "2022-04-08": 59_000, "2022-04-09": 160_000}
+HOSPITALS = {"2022-02-24": 0, "2022-04-09": 8_000}  # designated beds, from the same sources
 NECC, NECC_OPENED = 50_000, pd.Timestamp("2022-04-09")
 SEVERE = 0.1  # the share of demand without a bed above which we call a shortage severe
 

@@ -1,8 +1,9 @@
-"""How small a change in Table 1 it takes to give Table 2."""
+"""How June depends on the rates (Table 2), and on the level and date of a release (Fig. 5)."""
 
 from __future__ import annotations
 
 import pandas as pd
+import xarray as xr
 
 import epibayes as eb
 from epibayes.papers.tracing.model import study
@@ -39,3 +40,23 @@ def table_2_sensitivity() -> pd.DataFrame:
             row |= {f"lowest {reading}": ratios.min(), f"highest {reading}": ratios.max()}
         rows[label] = row | {"final size": point.evaluate("final_size", change)}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("change")
+
+
+def critical_curve(surface: xr.Dataset, risk: float = 0) -> pd.Series:
+    """Fig. 5's critical curve: how far a release can go, by its date.
+
+    Parameters
+    ----------
+    surface
+        The result of `Fit.surface` over "level" and "date", with the outcome "resurgence".
+    risk
+        The probability of a resurgence that is tolerated.
+
+    Returns
+    -------
+    Series
+        By date, the highest level of the grid up to which the risk is at most that; NaN if none.
+    """
+    chances = surface["resurgence"].transpose("level", "date").to_pandas().sort_index()
+    safe = (chances <= risk).cummin()
+    return safe.apply(lambda column: column.index[column].max()).astype(float)
