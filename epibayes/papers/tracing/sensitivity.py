@@ -27,12 +27,14 @@ def table_2_sensitivity() -> pd.DataFrame:
         and against the mean over its intervals; and the final size at Table 1's values.
     """
     point = study().at()
-    published = {f.scenario: f.number for f in point.study.published if f.formula == "june_cases"}
+    figures = (figure for figure in point.study.published if figure.formula == "june_cases")
+    published = {str(figure.scenario): figure.number for figure in figures}
     strategies = {name: point.study.scenarios[name] for name in published} | FASTER_AS_PRINTED
     readings = {"at Table 1": point, "over its intervals": point.within_intervals(128)}
     rows = {}
     for label, factors in CHANGES.items():
-        change, row = eb.Scenario(scale=factors), {}
+        change = eb.Scenario(scale=factors)
+        row: dict[str, float] = {}
         for reading, values in readings.items():
             changed = {name: change + strategy for name, strategy in strategies.items()}
             table = values.counterfactual(changed, outcomes={"x": "june_cases"}, until="2022-06-30")

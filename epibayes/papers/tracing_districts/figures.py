@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,10 @@ def _releases(fit: eb.Fit, figure: Figure) -> None:
     axes, group = figure.subplots(2, 2), f"unit(cases, {', '.join(map(repr, BOUNDARY))})"
     apart = {name.capitalize(): (f"unit(cases, '{name}')", "one-at-a-time") for name in BOUNDARY}
     linked = {f"{day} May": (group, f"linked-{day}-may") for day in (11, 17, 24)}
-    panels = {"One district at a time": apart, "The group together": {**linked, "Never": group}}
+    panels: dict[str, dict[str, Any]] = {
+        "One district at a time": apart,
+        "The group together": {**linked, "Never": group},
+    }
     for ax, (title, curves) in zip(axes[0], panels.items(), strict=True):
         eb.plot.curves(
             fit,
