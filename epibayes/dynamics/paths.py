@@ -37,6 +37,7 @@ __all__ = [
 ]
 
 MAX_CELLS = 200_000_000
+_MOST_TERMS = 50_000  # in a stratified system whose table has every term, and not only sums
 PROCESSES = ("ode", "map", "chain")
 TOLERANCE = 1e-8  # finer than a study's, as nothing here checks it by itself
 
@@ -136,8 +137,10 @@ def table(
         )
     columns = dict(zip([*system.compartments, *system.flows], path, strict=True))
     known = {"t", *columns, *setting.parameters}
+    written = system.strata is None or system.strata.terms <= _MOST_TERMS
     for name in system.terms_in_order():
-        if known.issuperset(system.inputs(system.where[name])):
+        term = system.where[name]
+        if (written or term.is_sum) and known.issuperset(system.inputs(term)):
             with np.errstate(all="ignore"):
                 columns[name] = setting.column(name, columns, NUMPY)
     index = setting.index
@@ -208,6 +211,8 @@ class Path(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         if name not in self._columns and name not in self._setting.system.where:
             raise _UnknownColumn(f"The path has no '{name}'. {nearest(name, self)}")
+        if len(members := self._setting.system.summed(name) or ()) > 2:
+            return self._matrix[:, [self._setting.system.columns[k] for k in members]].sum(axis=1)
         return self._setting.column(name, self._columns, tensors())
 
     def __iter__(self) -> Iterator[str]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import numbers
 import operator
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,14 @@ import pandas as pd
 
 from epibayes.arrays import Array
 from epibayes.dynamics.clock import Clock, index_of, moment, plain, usual_interval
-from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic
+from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.grid import Grid, Points
 from epibayes.dynamics.schedules import Linear, Schedule, Stages
+from epibayes.dynamics.sharing import elements, shape_of, spread, state_vector
 from epibayes.dynamics.solvers.jumps import jumps
 from epibayes.dynamics.solvers.problem import Problem
-from epibayes.dynamics.strata import spread
 from epibayes.errors import EpibayesError, nearest
 
 _UNMIXED = {"mix": operator.mul}
@@ -31,9 +33,9 @@ def check_inputs(system: FlowNetwork, state: Iterable[str], parameters: Iterable
     given = set(parameters)
     wanted = [name for name in system.parameters if name != "t"]
     for name in state:
-        if name not in system.compartments:
+        if system.columns.get(name, len(system.columns)) >= len(system.compartments):
             raise EpibayesError(f"'{name}' is no compartment. {nearest(name, system.compartments)}")
-    used_by_terms = {name for term in system.where.values() for name in term.names}
+    used_by_terms = {name for term in system.where.values() for name in term.mentions}
     for name in given.difference(wanted, used_by_terms):
         raise EpibayesError(f"The system has no parameter '{name}'. {nearest(name, wanted)}")
     if missing := [name for name in wanted if name not in given]:
@@ -63,6 +65,17 @@ def resolve(value: Any, points: Points, backend: Backend) -> Any:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Element:
+    tensor: Array
+    index: tuple[int, ...]
+    ndim = 0
+
+
+def _taken(value: Any) -> Any:
+    return value.tensor[value.index] if isinstance(value, _Element) else value
+
+
 class Setting:
     """A system with times, an initial state and parameter values, which may include `extra`."""
 
@@ -80,11 +93,29 @@ class Setting:
         self.clock = Clock.of(self.index, start, changes_at)
         self.times = self.clock.times(self.index)
         parameters = {name: self._dated(name, value) for name, value in parameters.items()}
-        initial, parameters = spread(system, initial), spread(system, parameters)
-        own = [name for name in parameters if name in system.parameters or name not in extra]
+        self.wholes: dict[str, Any] = {}  # arrays over strata, which the solver takes as they are
+        initial, parameters = self._shared_out(initial), self._shared_out(parameters)
+        own = [name for name in parameters if name not in extra or name in system.parameters]
         check_inputs(system, initial, own)
         self.initial = initial
         self.parameters = {name: self._scheduled(name, v) for name, v in parameters.items()}
+
+    def _shared_out(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The values by flat name. An element of a tensor is taken only when it is needed."""
+        system, values = self.system, dict(values)
+        for name in (name for name in values if name in system.parts and system.strata):
+            value, shape = values[name], shape_of(system, name)
+            if is_symbolic(value) and value.ndim == len(shape) > 0:
+                if all(a in (None, b) for a, b in zip(value.type.shape, shape, strict=True)):
+                    whole = self.wholes[name] = tensors().xp.specify_shape(value, shape)
+                    values[name] = np.empty(shape, dtype=object)
+                    for index in np.ndindex(shape):
+                        values[name][index] = _Element(whole, index)
+            elif isinstance(value, np.ndarray | list | tuple):
+                with contextlib.suppress(TypeError, ValueError):
+                    if (array := np.asarray(value)).dtype.kind in "iuf" and array.shape == shape:
+                        self.wholes[name] = array
+        return spread(system, values)
 
     def _dated(self, name: str, value: Any) -> Any:
         """A Series over times as a schedule: each value holds in the interval that ends then."""
@@ -143,7 +174,11 @@ class Setting:
         """A parameter at `points`."""
         if name == "t":
             return backend.series(points.time)
-        return resolve(self.parameters[name], points, backend)
+        return resolve(self.given(name), points, backend)
+
+    def given(self, name: str) -> Any:
+        """What was given for a parameter, in one stratum or in all."""
+        return self.wholes[name] if name in self.wholes else _taken(self.parameters[name])
 
     def inputs(self, steps: float, backend: Backend) -> tuple[Grid, list[Any], list[Any]]:
         """The grid, the initial state and the parameters, as a kernel takes them."""
@@ -153,16 +188,22 @@ class Setting:
         found = jumps(self.system, scope, self.times[-1]) if tested else ()
         grid = Grid.build(self.clock, self.times, breaks, smooth, steps, found)
         values = [self.value(name, grid.points, backend) for name in self.system.parameters]
-        return grid, self._state(backend), values
+        return grid, [self._state(name, backend) for name in self.system.compartments], values
 
-    def _state(self, backend: Backend) -> list[Array]:
-        state, start = [], Points.after(self.clock, [0.0])
-        for name in self.system.compartments:
-            given = self.initial.get(name, 0)
-            state.append(resolve(given, start, backend))
-            if isinstance(given, Schedule) or backend.shape(state[-1]):
-                raise EpibayesError(f"The initial value of {name} must be a single number.")
-        return state
+    def _state(self, name: str, backend: Backend) -> Array:
+        """The initial value of a compartment, in one stratum or in all."""
+        start, system = Points.after(self.clock, [0.0]), self.system
+        if name not in system.columns:
+            if name in self.wholes:
+                return resolve(self.wholes[name], start, backend)
+            given = [self.initial.get(flat, 0) for flat, _ in elements(system, name)]
+            if all(isinstance(value, numbers.Real) for value in given):
+                return backend.constant(np.reshape(given, shape_of(system, name)))
+            return backend.stack([self._state(k, backend) for k in system.parts[name].values()])
+        value = resolve(written := _taken(self.initial.get(name, 0)), start, backend)
+        if isinstance(written, Schedule) or backend.shape(value):
+            raise EpibayesError(f"The initial value of {name} must be a single number.")
+        return value
 
     def problem(self, steps: float, tolerance: float | None, backend: Backend) -> Problem:
         """What an ODE solver needs."""
@@ -170,7 +211,7 @@ class Setting:
             self.system,
             SettingScope(self, backend),
             self.times,
-            lambda: backend.stack(self._state(backend)),
+            lambda: state_vector(self.system, backend, lambda name: self._state(name, backend)),
             lambda: self.inputs(steps, backend),
             steps,
             tolerance,
@@ -180,6 +221,8 @@ class Setting:
         """A compartment, flow total, term or parameter at the times, given the path's `columns`."""
         if name in columns:
             return columns[name]
+        if members := self.system.summed(name):
+            return functools.reduce(operator.add, (columns[member] for member in members))
         if name in self.system.where:
             lookup = functools.partial(self.column, columns=columns, backend=backend)
             return self.system.where[name].evaluate(lookup, backend.functions | _UNMIXED)
@@ -216,7 +259,7 @@ class SettingScope:
         return self._breaks
 
     def definition(self, name: str) -> object:
-        return self.setting.parameters[name]
+        return self.setting.given(name)
 
     def read(self, operand: object) -> object:
         return operand
@@ -238,4 +281,4 @@ class SettingScope:
         return None if estimated else SettingScope(self.setting, NUMPY)
 
     def is_whole(self, name: str) -> bool:
-        return False
+        return name in self.setting.wholes

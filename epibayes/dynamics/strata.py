@@ -1,94 +1,86 @@
-"""Strata and Erlang stages, by rewriting a declaration into a larger, ordinary one.
+"""A system repeated over strata.
 
-The larger system keeps each old name as a sum under `where`, and records under `parts` the new
-names that a value given for an old name is shared out to.
+The larger system has a flat name for everything in every stratum, keeps each old name as a sum
+under `where`, and records under `parts` the names that a value for an old name is shared out to.
+Its flat rates are written out only when they are read. The solver does not read them: it takes the
+first system's equations as `Cells`.
 """
 
 from __future__ import annotations
 
 import ast
+import functools
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy
 
-from epibayes.dynamics.expressions import symbolic
-from epibayes.dynamics.expressions.parsing import NAME, Expression, from_tree, parse, with_children
-from epibayes.dynamics.flows import FlowNetwork
-from epibayes.dynamics.schedules import Schedule
-from epibayes.dynamics.stochastic.noise import kinds_of
+from epibayes.dynamics.cells import Cells, Matrix, Mix
+from epibayes.dynamics.expressions.parsing import (
+    MAX_DEPTH,
+    MAX_LENGTH,
+    Deferred,
+    Expression,
+    parse,
+    total,
+    with_children,
+)
+from epibayes.dynamics.flows import GAMMA_NOISE, Flow, FlowNetwork, Stratification
+from epibayes.dynamics.sharing import elements, items, spread
 from epibayes.errors import EpibayesError, nearest
 
-MAX_STRATA = 100
-MAX_STAGES = 100
+__all__ = ["check_new", "spread", "stratified", "suffix", "with_children"]
+
+MAX_STRATA = 1_000  # labels along one axis
+MAX_COMPARTMENTS = 20_000
+MAX_ENTRIES = 100_000  # of a matrix that stays a parameter
+_SPELLED = {"+": "_plus_", "<=": "_up_to_", "≤": "_up_to_", ">=": "_from_", "≥": "_from_"}
+_SPELLED |= {"<": "_under_", ">": "_over_"}
+
+Entries = list[list[str]]
+
+
+def suffix(label: str) -> str:
+    """A label as it stands in flat names: 0-17 is 0_17, 65+ is 65_plus, and <5 is under_5."""
+    if re.fullmatch(r"\w+", label):
+        return label
+    for sign, word in _SPELLED.items():
+        label = label.replace(sign, word)
+    return re.sub(r"[\W_]+", "_", label).strip("_")
 
 
 def stratified(
     system: FlowNetwork,
     strata: Sequence[Any],
-    vary: Iterable[str],
+    vary: Sequence[str],
     mixing: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
-    """The declaration of `system` repeated over `strata`. See `System.stratify`."""
-    labels = _labels(strata)
-    own = {*system.compartments, *system.flows, *vary}
-    matrices = _matrices(system, labels, mixing)
-    for name in own & matrices.keys():
-        raise EpibayesError(f"'{name}' is a mixing matrix, so it varies already. Do not list it.")
-    sums = {*system.compartments, *system.flows}
-    for name in system.terms_in_order():
-        term = system.where[name]
-        if (own | matrices.keys()) & set(term.names):
-            own.add(name)
-        if _is_sum(term) and sums.issuperset(term.names):
-            sums.add(name)
-
-    def each(name: str) -> list[str]:
-        return [f"{name}_{label}" for label in labels]
-
-    def local(node: Any, i: int) -> Any:
-        match node:
-            case ast.Name(id=name) if name in own:
-                return ast.Name(each(name)[i])
-            case ast.Name(id=name) if name in matrices:
-                raise EpibayesError(
-                    f"'{name}' is a mixing matrix, so it can only stand first in mix(). Use "
-                    "another name for the other parameter."
-                )
-            case ast.Call(func=ast.Name(id="mix"), args=[ast.Name(id=name), x]) if name in matrices:
-                terms = [
-                    f"({entry}) * ({ast.unparse(local(x, j))})"
-                    for j, entry in enumerate(matrices[name][i])
-                    if entry != "0"
-                ]
-                return parse(" + ".join(terms) or "0").tree
-        return with_children(node, lambda child: local(child, i))
-
-    def texts(expression: Expression) -> list[str]:
-        return [str(from_tree(local(expression.tree, i))) for i in range(len(labels))]
-
-    flows: dict[str, str] = {}
-    where: dict[str, str] = {}
+    """The fields of `system` repeated over `strata`. See `System.stratify`."""
+    axis = _Axis(system, _labels(strata, system), vary, mixing)
+    each, labels = axis.each, axis.labels
+    flows: dict[str, Flow] = {}
+    where: dict[str, Expression] = {}
     for name, flow in system.flows.items():
-        for label, rate in zip(labels, texts(flow.rate), strict=True):
-            ends = (f"{side}_{label}" if side else "" for side in (flow.source, flow.target))
-            flows[f"{name}_{label}"] = f"{' -> '.join(ends)}: {rate}"
+        for i, new in enumerate(each(name)):
+            source, target = (side and each(side)[i] for side in (flow.source, flow.target))
+            flows[new] = Flow(source, target, axis.local(flow.rate, i))
     for name, term in system.where.items():
-        where |= (
-            dict(zip(each(name), texts(term), strict=True)) if name in own else {name: term.text}
-        )
+        copies = enumerate(each(name) if name in axis.own else ())
+        where |= {new: axis.local(term, i) for i, new in copies} or {name: term}
     everything = [*system.compartments, *system.flows, *system.where]
-    where |= {name: " + ".join(each(name)) for name in everything if name in sums}
-    parts: dict[str, Any] = {
-        name: dict(zip(labels, each(name), strict=True)) for name in (*system.compartments, *vary)
+    where |= {name: total(each(name)) for name in everything if name in axis.sums}
+    shared_out = [*system.compartments, *vary, *axis.free, *(r for k in axis.free for r in each(k))]
+    parts = {name: dict(zip(labels, each(name), strict=True)) for name in shared_out}
+    entries = [entry for name in axis.free for row in axis.matrices[name] for entry in row]
+    check_new(system, [*(new for name in axis.own for new in each(name)), *entries])
+    noise = {
+        new: f"gamma({axis.local(parse(m[1]), i)})" if (m := GAMMA_NOISE.fullmatch(kind)) else kind
+        for name, kind in system.noise.items()
+        for i, new in enumerate(each(name))
     }
-    free = [name for name in matrices if (mixing or {}).get(name) is None]
-    for name in free:
-        parts[name] = dict(zip(labels, each(name), strict=True))
-        parts |= {row: dict(zip(labels, each(row), strict=True)) for row in each(name)}
-    entries = [entry for name in free for row in matrices[name] for entry in row]
-    _check_new(system, [*(new for name in own for new in each(name)), *entries])
     return {
         "flows": flows,
         "where": where,
@@ -96,62 +88,231 @@ def stratified(
             key: [new for name in getattr(system, key) for new in each(name)]
             for key in ("infected", "new_infections", "signed")
         },
-        "noise": {new: kind for name, kind in system.noise.items() for new in each(name)},
+        "noise": noise,
         "parts": system.parts | parts,
+        "strata": axis.stratification(flows),
     }
 
 
-def _is_sum(term: Expression) -> bool:
-    return all(NAME.fullmatch(part.strip()) for part in term.text.split("+"))
+class _Axis:
+    """One call of `stratify`: which names get a copy in each stratum, and what those copies are."""
+
+    def __init__(
+        self,
+        system: FlowNetwork,
+        labels: list[str],
+        vary: Sequence[str],
+        mixing: Mapping[str, Any] | None,
+    ) -> None:
+        self.system, self.labels, self.vary = system, labels, vary
+        suffixes = list(map(suffix, labels))
+        self.each = functools.cache(lambda name: [f"{name}_{ending}" for ending in suffixes])
+        self.matrices = _matrices(system, labels, mixing, self.each)
+        self.free = [name for name in self.matrices if (mixing or {}).get(name) is None]
+        self.sums, self.own = set(system.columns), {*system.columns, *vary}
+        for name in self.own & self.matrices.keys():
+            raise EpibayesError(
+                f"'{name}' is a mixing matrix, so it varies already. Do not list it."
+            )
+        for name in system.terms_in_order():
+            term = system.where[name]
+            if any(used in self.own or used in self.matrices for used in term.mentions):
+                self.own.add(name)
+            if term.is_sum and self.sums.issuperset(term.names):
+                self.sums.add(name)
+        self._in_row = {
+            name: [row if name in self.free else _names(row) for row in rows]
+            for name, rows in self.matrices.items()
+        }
+
+    def local(self, expression: Expression, i: int) -> Expression:
+        """An expression as it stands in stratum i."""
+        mentions = []
+        for name in expression.mentions:
+            if name in self.matrices:
+                mentions += self._in_row[name][i]
+            else:
+                mentions.append(self.each(name)[i] if name in self.own else name)
+        if expression.is_sum and len(mentions) == expression.text.count("+") + 1:
+            return total(mentions)
+        return Deferred(lambda: self._written(expression, i), mentions)
+
+    def _written(self, expression: Expression, i: int) -> Expression:
+        return _parsed(ast.unparse(self._node(expression.tree, i)))
+
+    def _node(self, node: ast.expr, i: int) -> ast.expr:
+        match node:
+            case ast.Name(id=name) if name in self.own:
+                return ast.Name(self.each(name)[i])
+            case ast.Call(func=ast.Name(id="mix"), args=[ast.Name(id=k), x]) if k in self.matrices:
+                row = [(j, entry) for j, entry in enumerate(self.matrices[k][i]) if entry != "0"]
+                terms = (f"({entry}) * ({ast.unparse(self._node(x, j))})" for j, entry in row)
+                return _parsed(" + ".join(terms) or "0", len(row)).tree
+        return with_children(node, lambda child: self._node(child, i))
+
+    def stratification(self, flows: Mapping[str, Flow]) -> Stratification | None:
+        """The strata as arrays. None if an entry of a matrix rests on more than shared values."""
+        system = self.system
+        named = {k for rows in self._in_row.values() for row in rows for k in row}
+        if "t" in named or any(k in self.own or k in system.where for k in named):
+            return None
+        mixing = {k: None if k in self.free else rows for k, rows in self.matrices.items()}
+        call = {"strata": self.labels, "vary": list(self.vary), "mixing": mixing}
+        sides = (side for flow in flows.values() for side in (flow.source, flow.target) if side)
+        columns = {name: k for k, name in enumerate([*dict.fromkeys(sides), *flows])}
+        if system.strata and self._extends(system.strata):
+            return _arrays(system.strata.base, (*system.strata.calls, call), columns)
+        return _arrays(system, (call,), columns)
+
+    def _extends(self, earlier: Stratification) -> bool:
+        """Whether this axis treats all earlier strata alike, and leaves their matrices alone."""
+        vary, cells = set(self.vary), earlier.cells
+        groups = [set(names.ravel().tolist()) for _, names in cells.parameters]
+        entries = _names(e for matrix in cells.matrices for e in matrix.entries.ravel().tolist())
+        whole = {name for name, names in cells.parameters if names.size == 1}
+        alike = all(group <= vary or group.isdisjoint(vary) for group in groups)
+        return alike and vary.isdisjoint(entries) and whole >= self.matrices.keys()
 
 
-def _labels(strata: Any) -> list[str]:
+def _names(texts: Iterable[str]) -> list[str]:
+    """The names in the entries of a matrix, most of which are a name or a number."""
+    found: dict[str, None] = {}
+    for text in texts:
+        if text.isidentifier() and text != "pi":
+            found[text] = None
+        elif not text.replace(".", "", 1).isdigit():
+            found |= dict.fromkeys(parse(text).names)
+    return list(found)
+
+
+def _parsed(text: str, terms: int = 0) -> Expression:
+    if len(text) > MAX_LENGTH or terms > MAX_DEPTH - 30:
+        raise EpibayesError(
+            "This needs the rates of every stratum written out, and there are too many strata for "
+            "that. Only an ODE with the default solver keeps them as arrays: leave out `steps`, "
+            "`solver` and `process`; or give sparse matrices under `mixing`."
+        )
+    return parse(text)
+
+
+def _arrays(
+    base: FlowNetwork, calls: tuple[dict[str, Any], ...], columns: Mapping[str, int]
+) -> Stratification:
+    suffixes = [
+        np.array([f"_{suffix(label)}" for label in call["strata"]], object) for call in calls
+    ]
+    axes = {name: axis for axis, call in enumerate(calls) for name in call["mixing"]}
+
+    def flat(name: str, varies: Callable[[str, dict[str, Any]], bool]) -> np.ndarray:
+        names = np.array(name, object)
+        for call, endings in zip(calls, suffixes, strict=True):
+            names = names[..., None] + endings if varies(names.flat[0], call) else names[..., None]
+        return names
+
+    matrices: dict[str, Matrix] = {}
+    mixes: dict[tuple[str, sympy.Expr], Mix] = {}
+
+    def mix(
+        form: Callable[[Expression], sympy.Expr], first: Expression, x: Expression
+    ) -> sympy.Expr:
+        if (name := first.text) not in axes:  # it waits for a further call
+            return form(first) * form(x)
+        endings, rows = suffixes[axes[name]], calls[axes[name]]["mixing"][name]
+        entries = name + endings[:, None] + endings if rows is None else np.array(rows, object)
+        argument = form(x)
+        matrices.setdefault(name, Matrix(name if rows is None else None, entries))
+        result = sympy.Symbol(f"z{len(mixes)}")
+        new = Mix(result, list(matrices).index(name), axes[name], argument)
+        return mixes.setdefault((name, argument), new).result
+
+    parameters = [name for name in base.parameters if name not in axes]
+    equations = base.numbered(parameters, mix=mix)
+    cells = Cells(
+        equations,
+        tuple((name, flat(name, lambda k, call: k in call["vary"])) for name in parameters),
+        np.array([columns[k] for name in base.columns for k in flat(name, lambda *_: True).flat]),
+        tuple(map(len, suffixes)),
+        tuple(mixes.values()),
+        tuple(matrices.values()),
+    )
+    return Stratification(base, calls, cells)
+
+
+def _labels(strata: Any, system: FlowNetwork) -> list[str]:
     listed = isinstance(strata, Iterable) and not isinstance(strata, str)
     labels = [str(label) for label in strata] if listed else []
     if not 1 < len(set(labels)) == len(labels) <= MAX_STRATA:
         raise EpibayesError(
-            f'Strata are a list of 2 to {MAX_STRATA} different labels, such as ["young", "old"].'
+            f'Strata are a list of 2 to {MAX_STRATA:,} different labels, such as ["young", "old"].'
         )
+    if (count := len(labels) * len(system.compartments)) > MAX_COMPARTMENTS:
+        raise EpibayesError(
+            f"These strata make {count:,} compartments; the limit is {MAX_COMPARTMENTS:,}. Merge "
+            "some of them."
+        )
+    seen: dict[str, str] = {}
     for label in labels:
-        if not label or not NAME.fullmatch(f"_{label}"):
+        if not suffix(label) or seen.setdefault(suffix(label), label) != label:
             raise EpibayesError(
-                f"'{label}' cannot label a stratum, as it becomes part of names such as S_young. "
-                "Use letters, digits and _."
+                f"'{label}' cannot label a stratum, as its letters and digits become part of names "
+                "such as S_young, and must tell it from the others. Rename it."
             )
     return labels
 
 
 def _matrices(
-    system: FlowNetwork, labels: list[str], mixing: Mapping[str, Any] | None
-) -> dict[str, list[list[str]]]:
+    system: FlowNetwork,
+    labels: list[str],
+    mixing: Mapping[str, Any] | None,
+    each: Callable[[str], list[str]],
+) -> dict[str, Entries]:
     """The text of each entry of each matrix that this stratification spreads."""
-    expressions = [*(flow.rate for flow in system.flows.values()), *system.where.values()]
-    used: dict[str, Any] = {}
-    for node in (node for expression in expressions for node in ast.walk(expression.tree)):
+    base = system.strata.base if system.strata else system
+    expressions = [*(flow.rate for flow in base.flows.values()), *base.where.values()]
+    nodes = [node for expression in expressions for node in ast.walk(expression.tree)]
+    parameters, firsts = set(system.parameters), []
+    for node in nodes:
         match node:
             case ast.Call(func=ast.Name(id="mix"), args=[first, _]):
-                if getattr(first, "id", None) not in system.parameters:
+                if getattr(first, "id", None) not in base.parameters:
                     raise EpibayesError(
                         f"{ast.unparse(node)} must start with the name of a matrix, as in "
                         "mix(contacts, I / N)."
                     )
-                used[ast.unparse(first)] = None
+                firsts.append(first)
+    calls = system.strata.calls if system.strata else ()
+    done = {name for call in calls for name in call["mixing"]}
+    waiting = [name for name in map(ast.unparse, firsts) if name not in done]
+    used = {k: name for name in waiting for k, _ in elements(system, name) if k in parameters}
     if not isinstance(mixing, Mapping | None):
         raise EpibayesError('mixing takes matrices by name, such as {"C": [[1, 2], [2, 1]]}.')
     matrices = {}
-    for name, rows in (used if mixing is None else mixing).items():
+    for name, rows in (dict.fromkeys(used) if mixing is None else mixing).items():
         if name not in used:
             raise EpibayesError(f"No rate has mix({name}, ...). {nearest(name, used)}")
+        if any(getattr(n, "id", None) == used[name] and n not in firsts for n in nodes):
+            raise EpibayesError(
+                f"'{name}' is a mixing matrix, so it can only stand first in mix(). Use "
+                "another name for the other parameter."
+            )
+        if rows is None and len(labels) ** 2 > MAX_ENTRIES:
+            raise EpibayesError(
+                f"{name} would have {len(labels) ** 2:,} entries as parameters; the limit is "
+                f"{MAX_ENTRIES:,}. Give the matrix under `mixing`, which drops its zeros."
+            )
         if rows is None:
-            rows = [[f"{name}_{row}_{column}" for column in labels] for row in labels]
-        rows = _items(name, rows, labels)
-        matrices[name] = [[_entry(entry) for entry in _items(name, r, labels)] for r in rows]
+            matrices[name] = [each(row) for row in each(name)]
+        else:
+            rows = items(name, rows, labels)
+            matrices[name] = [list(map(_entry, items(name, row, labels))) for row in rows]
     return matrices
 
 
 def _entry(value: Any) -> str:
     if isinstance(value, numbers.Real):
         value = repr(float(value)).removesuffix(".0")
+        if value[-1].isdigit():
+            return value
     if not isinstance(value, str):
         raise EpibayesError(
             "A matrix under `mixing` holds numbers or expressions written as text. For any other, "
@@ -160,124 +321,10 @@ def _entry(value: Any) -> str:
     return parse(value).text
 
 
-def _check_new(system: FlowNetwork, names: Iterable[str]) -> None:
+def check_new(system: FlowNetwork, names: Iterable[str]) -> None:
+    """Refuse a new name that is taken."""
     taken = {*system.compartments, *system.flows, *system.where, *system.parameters}
     for name in names:
         if name in taken:
             raise EpibayesError(f"'{name}' would name two things. Rename the one that you gave.")
         taken.add(name)
-
-
-def staged(
-    system: FlowNetwork, compartment: str, count: Any, competing: Sequence[str]
-) -> dict[str, Any]:
-    """The declaration of `system` with one compartment in stages. See `System.erlang`."""
-    if isinstance(count, bool) or count not in range(1, MAX_STAGES + 1):
-        raise EpibayesError(f"{compartment} can have 1 to {MAX_STAGES} stages, not {count!r}.")
-    declaration = system.to_dict()
-    if count == 1:
-        return declaration
-    count = int(count)
-    stages = [f"{compartment}_{i + 1}" for i in range(count)]
-    exits = {name: flow for name, flow in system.flows.items() if flow.source == compartment}
-    ending = [name for name in exits if name not in competing]
-    if not ending:
-        raise EpibayesError(f"No flow ends the stay in {compartment}, so it cannot have stages.")
-    for name, flow in exits.items():
-        size = sympy.Symbol(compartment)
-        if sympy.cancel(symbolic.to_sympy(flow.rate, sympy.Symbol) / size).has(size):
-            raise EpibayesError(
-                f"The rate of '{name}' is not written as a multiple of {compartment}, so it sets "
-                f"no length of stay. Write it like gamma * {compartment}."
-            )
-
-    def rate(names: Sequence[str], stage: str) -> str:
-        return " + ".join(exits[name].rate.substitute({compartment: stage}).text for name in names)
-
-    kinds = dict(zip(system.flows, kinds_of(system), strict=True))
-    flows, split = {}, {compartment: stages}
-    noise: dict[str, str] = {}
-    for name, flow in system.flows.items():
-        target = stages[0] if flow.target == compartment else flow.target or ""
-        if name == ending[0]:
-            for i in range(count - 1):
-                onward = f"{stages[i]}_to_{i + 2}"
-                flows[onward] = f"{stages[i]} -> {stages[i + 1]}: "
-                flows[onward] += f"{count} * ({rate(ending, stages[i])})"
-                noise |= {onward: kinds[name]} if name in system.noise else {}
-        if name in ending:
-            flows[name] = f"{stages[-1]} -> {target}: {count} * ({rate([name], stages[-1])})"
-        elif name in exits:
-            split[name] = [f"{name}_{i + 1}" for i in range(count)]
-            for part, stage in zip(split[name], stages, strict=True):
-                flows[part] = f"{stage} -> {target}: {rate([name], stage)}"
-        else:
-            flows[name] = f"{flow.source or ''} -> {target}: {flow.rate}"
-    onwards = [f"{stages[i]}_to_{i + 2}" for i in range(count - 1)]
-    _check_new(system, [*onwards, *(part for parts in split.values() for part in parts)])
-    for key in ("infected", "new_infections", "signed"):
-        declaration[key] = [part for name in declaration[key] for part in split.get(name, [name])]
-    noise |= {part: kinds[name] for name in system.noise for part in split.get(name, [name])}
-    declaration["where"] |= {name: " + ".join(parts) for name, parts in split.items()}
-    declaration["parts"][compartment] = stages[0]
-    return declaration | {"flows": flows, "noise": noise}
-
-
-def spread(system: FlowNetwork, values: Mapping[str, Any]) -> dict[str, Any]:
-    """See `System.spread`."""
-    result = {name: value for name, value in values.items() if name not in system.parts}
-
-    def share(name: str, value: Any, given: str) -> None:
-        parts = system.parts.get(name)
-        if parts is None:
-            if name in result:
-                raise EpibayesError(f"{name} is given twice, once within {given}. Remove one.")
-            result[name] = value
-        elif isinstance(parts, str):
-            share(parts, value, given)
-        elif isinstance(value, str):
-            for i, part in enumerate(parts.values()):
-                share(part, f"({value})[{i}]", given)
-        elif _is_single(value):
-            if name in system.where and not (isinstance(value, numbers.Real) and value == 0):
-                raise EpibayesError(
-                    f"One number for {name} does not say how it is divided. Give one for each of "
-                    f"{', '.join(parts)}."
-                )
-            for part in parts.values():
-                share(part, value, given)
-        else:
-            for part, item in zip(parts.values(), _items(name, value, list(parts)), strict=True):
-                if isinstance(item, str) and isinstance(system.parts.get(part), Mapping):
-                    result[part], item = item, part
-                share(part, item, given)
-
-    for name in (name for name in values if name in system.parts):
-        value = values[name]
-        if isinstance(value, str) and name not in system.where:
-            result[name], value = value, name  # it may be a prior, so it must stand once
-        share(name, value, name)
-    return result
-
-
-def _is_single(value: Any) -> bool:
-    return isinstance(value, Schedule | numbers.Real) or getattr(value, "ndim", None) == 0
-
-
-def _items(name: str, value: Any, labels: list[str]) -> list[Any]:
-    """One item for each label, from a mapping, a labelled table, a sequence or a tensor."""
-    if hasattr(value, "loc"):
-        value = {label: value.loc[label] for label in value.index}
-    if isinstance(value, Mapping):
-        by_label = {str(label): item for label, item in value.items()}
-        if by_label.keys() == set(labels):
-            return [by_label[label] for label in labels]
-    elif hasattr(value, "owner"):
-        if value.type.shape[:1] in ((None,), (len(labels),)):
-            import pytensor.tensor as pt
-
-            value = pt.specify_shape(value, (len(labels), *[None] * (value.ndim - 1)))
-            return [value[i] for i in range(len(labels))]
-    elif hasattr(value, "__len__") and not isinstance(value, str) and len(value) == len(labels):
-        return list(value)
-    raise EpibayesError(f"{name} needs one value for each of {', '.join(labels)}.")

@@ -7,16 +7,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from epibayes.dynamics import printing
+from epibayes.dynamics.erlang import staged
 from epibayes.dynamics.flows import FlowNetwork, among
 from epibayes.dynamics.next_generation import NextGeneration
 from epibayes.dynamics.paths import Method, Path, table
 from epibayes.dynamics.setting import Setting
+from epibayes.dynamics.sharing import spread
 from epibayes.dynamics.solvers.codegen import EULER
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.dynamics.solvers.rk4 import kernel_of
 from epibayes.dynamics.stochastic.noise import expected
 from epibayes.dynamics.stochastic.simulator import Chain
-from epibayes.dynamics.strata import spread, staged, stratified
+from epibayes.dynamics.strata import stratified
 from epibayes.errors import EpibayesError
 
 if TYPE_CHECKING:
@@ -159,7 +161,7 @@ class System(FlowNetwork):
             that it leaves out wait for a further call.
         """
         vary = among(vary, [p for p in self.parameters if p != "t"], "vary", "parameter")
-        return System.from_dict(stratified(self, strata, vary, mixing))
+        return System.assembled(**stratified(self, strata, vary, mixing))
 
     def erlang(self, stages: Mapping[str, int], *, competing: Sequence[str] = ()) -> System:
         """The system with Erlang stays of unchanged mean, as in ``erlang({"E": 3})``.
@@ -208,6 +210,12 @@ class System(FlowNetwork):
     def from_dict(cls, data: Mapping[str, Any]) -> System:
         """The inverse of `to_dict`."""
         options = dict(data)
+        if recipe := options.pop("strata", None):
+            system = cls.from_dict(recipe["base"])
+            for call in recipe["calls"]:
+                system = system.stratify(**call)
+            if not options or system.written_out() == options:  # or else someone has edited it
+                return system
         return cls(options.pop("flows"), **options)
 
     def __reduce__(self) -> tuple[Any, ...]:

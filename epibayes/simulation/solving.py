@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from epibayes.dynamics.grid import Grid, Points
 from epibayes.dynamics.schedules import Schedule
 from epibayes.dynamics.solvers.jumps import jumps
 from epibayes.specification.parameters import define, names_in, parts
+from epibayes.specification.strata import picks
 from epibayes.specification.values import Values
 
 
@@ -84,7 +85,23 @@ class ValuesScope:
         return self if self.backend is NUMPY else self._fixed
 
     def is_whole(self, name: str) -> bool:
-        return False
+        given, parameters = self.values.given, self.values.parameters
+        return name in parameters and all(
+            flat not in given and str(parameters.get(flat)) in (pick.text, name)
+            for flat, pick in picks(self.system, name).items()
+        )
+
+
+def column(
+    system: FlowNetwork, path: Callable[[], Array], name: str, backend: Backend
+) -> Array | None:
+    """A compartment, a flow or a sum of them in every row; None for any other name."""
+    if (members := system.summed(name)) is None:
+        return None
+    places = [system.columns[member] for member in members]
+    if len(places) == 1:
+        return path()[places[0]] if backend is NUMPY else path()[:, places[0]]
+    return path()[places].sum(axis=0) if backend is NUMPY else path()[:, places].sum(axis=1)
 
 
 def grid_of(values: Values, system: FlowNetwork, times: Floats, steps: float) -> Grid:

@@ -6,13 +6,16 @@ therefore change all strata at once, or one of them.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from epibayes.dynamics.expressions.parsing import Expression
+from epibayes.dynamics.expressions.parsing import Deferred, Expression, from_tree, parse
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.sharing import elements
 from epibayes.dynamics.system import System
 from epibayes.specification.parameters import define
 from epibayes.specification.priors import Prior
@@ -82,9 +85,33 @@ def parameters(system: System, definitions: Mapping[str, Any]) -> dict[str, Any]
         if isinstance(value, np.ndarray):
             with about("parameters", name):
                 system.spread({name: value})
-        for flat, element in system.spread({name: name}).items():
+        for flat, element in picks(system, name).items():
             result.setdefault(flat, name if single else element)
     return result
+
+
+@functools.lru_cache(maxsize=256)
+def picks(system: FlowNetwork, name: str) -> dict[str, Expression]:
+    """For each stratum, the expression that picks its value out of the parameter `name`."""
+    return {flat: Element(parse(name), index, (name,)) for flat, index in elements(system, name)}
+
+
+class Element(Deferred):
+    """One element of a vector expression. `whole` may name compartments, as vectors over strata."""
+
+    def __init__(
+        self,
+        whole: Expression,
+        index: tuple[int, ...],
+        names: tuple[str, ...],
+        vectors: Callable[[], Mapping[str, str]] = dict,
+    ) -> None:
+        def picked(text: str) -> str:
+            return functools.reduce(lambda inner, i: f"({inner})[{i}]", index, text)
+
+        super().__init__(lambda: parse(picked(whole.substitute(vectors()).text)), names)
+        vars(self).update(whole=whole, index=index, text=picked(whole.text), names=names)
+        vars(self).update(calls=whole.calls)
 
 
 def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, Any]:
@@ -98,15 +125,33 @@ def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, An
             return f"[{', '.join(map(vector, parts.values()))}]"
         return name if parts is None else " + ".join(map(vector, system.where[name].names))
 
-    whole = {name: vector(name) for name in system.parts if name in system.where}
+    groups = {name for name in system.parts if name in system.where}
+    vectors = functools.cache(lambda names: {k: vector(k) for k in names if k in groups})
+
+    def in_stratum(name: str, index: tuple[int, ...]) -> str:
+        while (parts := system.parts.get(name)) and (index or isinstance(parts, str)):
+            name, index = (
+                (parts, index) if isinstance(parts, str) else (listed(name)[index[0]], index[1:])
+            )
+        return name
+
+    listed = functools.cache(lambda name: list(system.parts[name].values()))
     result: dict[str, Any] = {}
     for name, value in values.items():
         with about(field, name):
-            if isinstance(value, Expression):
-                stratified = isinstance(system.parts.get(name), Mapping)
-                sums = {k: str(system.where[k]) for k in whole}
-                while not stratified and whole.keys() & set(value.names):
-                    value = value.substitute(sums)
-                value = value.substitute(whole).text
-            result |= {k: define(k, v) for k, v in system.spread({name: value}).items()}
+            places = dict(elements(system, name))
+            if not isinstance(value, Expression):
+                found = {k: define(k, v) for k, v in system.spread({name: value}).items()}
+            elif not any(places.values()):
+                while used := groups.intersection(value.names):
+                    value = value.substitute({k: str(system.where[k]) for k in used})
+                found = dict.fromkeys(places, value)
+            else:
+                written, found = functools.partial(vectors, value.names), {}
+                for flat, index in places.items():
+                    names = (in_stratum(k, index) if k in groups else k for k in value.names)
+                    found[flat] = Element(value, index, tuple(names), written)
+                if field != "initial":  # these are stored, so their text must stand alone
+                    found = {k: from_tree(element.tree) for k, element in found.items()}
+            result |= found
     return result

@@ -105,7 +105,7 @@ def test_stages_and_strata_leave_r0_alone_in_either_order():
     [
         (lambda: BASE.stratify("ab"), "different labels"),
         (lambda: BASE.stratify(["a", "a"]), "different labels"),
-        (lambda: BASE.stratify(["0-4", "5+"]), "cannot label"),
+        (lambda: BASE.stratify(["0-4", "0 to 4", "0.4"]), "cannot label"),
         (lambda: BASE.stratify(AGES, vary=["gama"]), "Did you mean 'gamma'"),
         (lambda: BASE.stratify(AGES, vary=["C"]), "varies already"),
         (lambda: BASE.stratify(AGES, mixing={"D": C}), r"No rate has mix\(D"),

@@ -9,7 +9,7 @@ import graphlib
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +43,16 @@ class Expression:
 
     def __str__(self) -> str:
         return self.text
+
+    @property
+    def mentions(self) -> tuple[str, ...]:
+        """Its names; or, if it is `Deferred`, enough of them to tell what it rests on."""
+        return self.names
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether it only adds up names."""
+        return all(NAME.fullmatch(part.strip()) for part in self.text.split("+"))
 
     @property
     def has_tests(self) -> bool:
@@ -120,6 +130,41 @@ class Expression:
             return new if NAME.fullmatch(new) else f"({new})"
 
         return parse(_TOKEN.sub(replace, self.text))
+
+
+class Deferred(Expression):
+    """An expression that is written out only when it is read, as strata have so many."""
+
+    def __init__(self, write: Callable[[], Expression], mentions: Iterable[str]) -> None:
+        vars(self).update(_write=write, _mentions=tuple(mentions))
+
+    def __getattr__(self, field: str) -> Any:
+        if field not in ("text", "tree", "names", "calls"):
+            raise AttributeError(field)
+        vars(self).update(vars(self._write()) | vars(self))
+        return vars(self)[field]
+
+    @property
+    def mentions(self) -> tuple[str, ...]:
+        return self._mentions
+
+    @property
+    def is_sum(self) -> bool:
+        return False
+
+
+def total(names: Sequence[str]) -> Expression:
+    """The sum of any number of names. Many are added by halves, so that nothing nests deeply."""
+
+    def added(part: Sequence[str]) -> ast.expr:
+        split = len(part) - 1 if len(part) <= 100 else len(part) // 2
+        return (
+            ast.BinOp(added(part[:split]), ast.Add(), added(part[split:]))
+            if split
+            else ast.Name(part[0])
+        )
+
+    return Expression(" + ".join(names), added(names), tuple(names), ())
 
 
 _SYNTAX = ("number", "**", "list", "index", *_COMPARISONS.values())

@@ -10,7 +10,7 @@ from typing import Any
 import sympy
 
 from epibayes.dynamics.expressions.backends import TINY, Backend
-from epibayes.dynamics.expressions.parsing import Expression
+from epibayes.dynamics.expressions.parsing import Expression, Functions
 from epibayes.errors import EpibayesError
 
 
@@ -149,15 +149,30 @@ def takes(function: str, arguments: Sized) -> bool:
     return function in _FUNCTIONS and (function not in ("max", "min") or len(arguments) > 1)
 
 
-def to_sympy(expression: Expression, lookup: Callable[[str], Any]) -> Any:
+def to_sympy(
+    expression: Expression, lookup: Callable[[str], Any], forms: Functions | None = None
+) -> Any:
     """The SymPy form of `expression`, with `lookup` giving the form of each name."""
-    result = expression.evaluate(lookup, _FUNCTIONS)
+    result = expression.evaluate(lookup, _FUNCTIONS, forms)
     if result.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
         raise EpibayesError(
             f'"{expression}" has no finite real value. Look for a division by zero or the '
             "logarithm of a negative number."
         )
     return result
+
+
+def check_pulses(flow: str, rate: sympy.Expr, moving: set[sympy.Symbol]) -> None:
+    """Refuse a pulse that is not a factor, or whose time rests on one of the `moving` symbols."""
+    marks = {each: sympy.Dummy() for each in rate.atoms(pulse)}
+    for each, mark in marks.items():
+        marked = rate.xreplace(marks)
+        hidden = any(part.has(mark) for part in marked.atoms(positive, floor))
+        if each.free_symbols & moving or hidden or marked.diff(mark).has(*marks.values()):
+            raise EpibayesError(
+                f"In the flow '{flow}': write a pulse as amount * pulse(time), or amount * "
+                "pulse(first, every), with times that rest on parameters alone."
+            )
 
 
 def evaluate(form: Any, values: dict[Any, Any], backend: Backend) -> Any:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -15,7 +17,7 @@ from epibayes.arrays import Array, Integers
 from epibayes.dynamics.cells import Cells, Matrix
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
-from epibayes.dynamics.expressions.parsing import parse
+from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.forcing import (
     Formulas,
@@ -112,8 +114,16 @@ class _Gatherer:
         self.slots[symbol := sympy.Symbol(f"q{len(self.slots)}")] = slots
         return symbol
 
-    def _is_smooth(self, text: str) -> bool:
-        return self.smooth and self.scope.is_smooth(parse(text))
+    def _distinct(self, name: str | None, texts: np.ndarray) -> list[Expression]:
+        """Expressions that rest on all that the texts do."""
+        if name and texts.size > 1 and self.scope.is_whole(name):
+            return [parse(name)]
+        return [
+            parse(text) for text in set(texts.ravel().tolist()) if re.search(r"[^-+.\de]|^e", text)
+        ]
+
+    def _any_smooth(self, name: str | None, texts: np.ndarray) -> bool:
+        return self.smooth and any(map(self.scope.is_smooth, self._distinct(name, texts)))
 
     def _inputs(self, form: sympy.Expr) -> list[sympy.Symbol]:
         return sorted(
@@ -124,13 +134,16 @@ class _Gatherer:
         """The slots of what does not change within a piece."""
         if name and texts.size > 1 and self.scope.is_whole(name):
             return _whole(Input(self.scope, parse(name)), name, texts.shape)
+        with contextlib.suppress(ValueError):
+            if texts.ndim and not any(text[0].isalpha() for text in texts.flat):
+                return _whole(Input(self.scope, texts.astype(float)), "", texts.shape)
         distinct, which = np.unique(texts, return_inverse=True)
         each = [_single(Input(self.scope, parse(str(text))), text) for text in distinct]
         return _gathered(each, which.reshape(texts.shape))
 
     def parameter(self, name: str, names: np.ndarray) -> sympy.Expr:
         """Strata with the same formula share it, and differ in its inputs."""
-        if not any(map(self._is_smooth, names.ravel().tolist() if self.smooth else ())):
+        if not self._any_smooth(name, names):
             return self._new(self.constant(name, names))
         forms = [self.formulas.of(self.scope, parse(flat)) for flat in names.ravel().tolist()]
         groups: dict[sympy.Expr, dict[int, list[sympy.Symbol]]] = {}
@@ -166,8 +179,7 @@ class _Gatherer:
     def matrix(self, matrix: Matrix, store: _Store) -> tuple[Integers, Integers, bool]:
         """The slots of the entries that may not be zero, their places, and if any is estimated."""
         whole = matrix.name is not None and self.scope.is_whole(matrix.name)
-        texts = [matrix.name] if whole else np.unique(matrix.entries).tolist()
-        scopes = [self.scope.known(parse(str(text))) for text in texts]
+        scopes = list(map(self.scope.known, self._distinct(matrix.name, matrix.entries)))
         used = matrix.entries != "0"
         if whole and scopes[0] is not None:
             value = Input(scopes[0], parse(str(matrix.name))).value(store.pieces)
@@ -178,8 +190,7 @@ class _Gatherer:
         return slots[pairs[:, 0], pairs[:, 1]], pairs, any(scope is None for scope in scopes)
 
     def mixes_smoothly(self, cells: Cells) -> bool:
-        texts = (text for matrix in cells.matrices for text in np.unique(matrix.entries).tolist())
-        return self.smooth and any(map(self._is_smooth, texts))
+        return any(self._any_smooth(matrix.name, matrix.entries) for matrix in cells.matrices)
 
 
 def _pieces(problem: Problem, sampled: bool) -> Pieces:
