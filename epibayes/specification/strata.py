@@ -150,8 +150,8 @@ def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, An
                 written, found = functools.partial(vectors, value.names), {}
                 for flat, index in places.items():
                     names = (in_stratum(k, index) if k in groups else k for k in value.names)
-                    found[flat] = Element(value, index, tuple(names), written)
-                if field != "initial":  # these are stored, so their text must stand alone
-                    found = {k: from_tree(element.tree) for k, element in found.items()}
+                    element = Element(value, index, tuple(names), written)
+                    # Any other state is stored flat, so its text must stand alone.
+                    found[flat] = element if field == "initial" else from_tree(element.tree)
             result |= found
     return result

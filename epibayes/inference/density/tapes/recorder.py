@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -122,55 +123,61 @@ class Recorder:
         times: np.ndarray,
     ) -> np.ndarray:
         """The path of a kernel, given the layout and times that it takes."""
-        key = (kernel, *(array.tobytes() for array in (initial, values, layout, times)))
+        key = (kernel, *(each.tobytes() for each in (initial, values, layout, times)))
         if key not in self._known:
             call = {"layout": np.array(layout, np.int64), "times": np.array(times, float)}
             # A kernel reads its inputs from adjacent places, so they are copied.
             inputs = [self._append(("Identity", int(k)), SMOOTH) for k in (*initial, *values)]
             shape = (int(layout[0]), kernel.states + kernel.flows)
             first = self._append(("Solve", *inputs), SMOOTH)
-            for _ in range(shape[0] * shape[1] - 1):
-                self._append(("result", first), SMOOTH)
-            self._calls.append({**call, "kernel": kernel, "node": first})
+            # A path can have millions of numbers, so its other results are not handled one by one.
+            self._nodes += [("result", first)] * (shape[0] * shape[1] - 1)
+            self._kinds += [SMOOTH] * (shape[0] * shape[1] - 1)
+            self._calls.append({**call, "kernel": kernel, "node": first, "stop": len(self._nodes)})
             self._known[key] = np.arange(first, len(self._nodes)).reshape(shape)
         return self._known[key]
 
-    def _live(self, outputs: list[int]) -> list[int]:
-        """The nodes that the outputs need, in the order of their making."""
-        live = bytearray(len(self._nodes))
+    def _live(self, outputs: list[int]) -> np.ndarray:
+        """Whether the outputs need each node. A path is needed whole or not at all."""
+        live, stop = bytearray(len(self._nodes)), len(self._nodes)
         for node in outputs:
             live[node] = 1
-        for node in range(len(live) - 1, -1, -1):
-            if live[node]:
-                for argument in self._nodes[node][1:]:
-                    live[argument] = 1
-        return [
-            k
-            for k, node in enumerate(self._nodes)
-            if live[k] or node[0] == "input" or (node[0] == "result" and live[node[1]])
-        ]
+        flags = np.frombuffer(live, dtype=bool)
+        for call in [*reversed(self._calls), {"node": -1, "stop": 0}]:
+            for node in range(stop - 1, call["stop"] - 1, -1):
+                if live[node]:
+                    for argument in self._nodes[node][1:]:
+                        live[argument] = 1
+            stop = call["node"] + 1
+            flags[stop - 1 : call["stop"]] = flags[stop - 1 : call["stop"]].any()
+        flags[: len(self.x) + len(self.data)] = True
+        return flags
 
     def finish(self, outputs: np.ndarray) -> Tape:
         """The tape that computes `outputs`."""
         live = self._live(outputs.tolist())
-        given = [k for k in live if self._nodes[k][0] in ("input", "constant")]
-        computed = [k for k in live if self._nodes[k][0] not in ("input", "constant")]
-        fixed = [k for k in computed if self._kinds[k] == FIXED]
-        moving = [k for k in computed if self._kinds[k] != FIXED]
-        place = {node: i for i, node in enumerate([*given, *fixed, *moving])}
+        # Given values come first, then what follows from them alone, and then the rest.
+        rank = 1 + (np.array(self._kinds, dtype=np.int8) != FIXED)
+        rank[[*self.x, *self.data, *self._constants]] = 0
+        given, fixed, moving = (np.flatnonzero(live & (rank == k)) for k in range(3))
+        order = np.concatenate([given, fixed, moving])
+        place = array.array("q", bytes(8 * len(live)))
+        np.frombuffer(place, dtype=np.int64)[order] = np.arange(len(order))
         image = np.zeros(len(given) + len(fixed))
-        image[: len(given)] = [self._constants.get(k, 0.0) for k in given]
+        image[: len(given)] = [self._constants.get(k, 0.0) for k in given.tolist()]
         calls, scratch = [], 0
-        for call in (dict(call) for call in self._calls if call["node"] in place):
-            kernel, first = call["kernel"], place[self._nodes[call.pop("node")][1]]
+        for call in (dict(call) for call in self._calls if live[call["node"]]):
+            node, stop = call.pop("node"), call.pop("stop")
+            kernel, first = call["kernel"], place[self._nodes[node][1]]
             calls.append(
                 call
-                | {"initial": first, "values": first + kernel.states, "tape": len(place) + scratch}
+                | {"initial": first, "values": first + kernel.states, "tape": len(order) + scratch}
             )
             scratch += int(call["layout"][1])
+            moving = moving[(moving <= node) | (moving >= stop)]
         arguments: list[int] = []
-        before = self._instructions(fixed, place, arguments)
-        after = self._instructions(moving, place, arguments)
+        before = self._instructions(fixed.tolist(), place, arguments)
+        after = self._instructions(moving.tolist(), place, arguments)
         return Tape(
             size=len(self.x),
             image=image,
@@ -178,21 +185,19 @@ class Recorder:
             start=len(before),
             arguments=np.array(arguments, dtype=np.int32),
             outputs=np.array([place[k] for k in outputs.tolist()], dtype=np.int32),
-            slots=len(place),
+            slots=len(order),
             scratch=scratch,
             calls=calls,
         )
 
     def _instructions(
-        self, nodes: list[int], place: dict[int, int], arguments: list[int]
+        self, nodes: list[int], place: Sequence[int], arguments: list[int]
     ) -> list[list[int]]:
         """Neighbours that do the same thing share an instruction. `arguments` is extended."""
         lines: list[list[int]] = []
         solves = itertools.count()
         for k in nodes:
             name, *inputs = node = self._nodes[k]
-            if name == "result":
-                continue
             needs, count = 1, 1
             if name in SCALAR:
                 needs = self._needs(node)
