@@ -16,6 +16,7 @@ from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
 from epibayes.dynamics.solvers.problem import Problem
 from epibayes.errors import EpibayesError
+from epibayes.simulation.initial import InitialState
 from epibayes.simulation.solving import ValuesScope, grid_of
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
@@ -103,32 +104,14 @@ class Run:
         """What an ODE solver needs."""
         study, times = self.study, self.points.time
         scope = ValuesScope(self.values, study.system)
-        initial = lambda: self.backend.stack(list(self.initial.values()))  # noqa: E731
-        return Problem(
-            study.system, scope, times, initial, self.inputs, self.steps, study.tolerance
-        )
+        given = self.initial.vector, self.inputs
+        return Problem(study.system, scope, times, *given, self.steps, study.tolerance)
 
     @functools.cached_property
-    def initial(self) -> dict[str, Any]:
+    def initial(self) -> InitialState:
         """The initial state, in the order of the system's compartments."""
-        state: dict[str, Any] = {}
-
-        def evaluate(name: str, definition: Any) -> None:
-            value = self.values.evaluate(
-                definition, lookup=lambda k: state[k] if k in state else self.values(k)
-            )
-            if self.backend is not NUMPY and value.type.shape == (1,):
-                value = value[0]
-            if self.backend.shape(value):
-                raise EpibayesError(f'The initial {name} = "{definition}" is not a single number.')
-            state[name] = value
-
         changes = [step.initial for step in self.scenario.steps()] if self.scenario else []
-        for name, definition in self.study.initial_state.items():
-            evaluate(name, definition)
-            for change in (change for change in changes if name in change):
-                evaluate(name, change[name])
-        return {name: state[name] for name in self.study.system.compartments}
+        return InitialState(self.study, self.values, changes)
 
     def inputs(self) -> tuple[Grid, list[Any], list[Any]]:
         """The grid, the initial state and the system's parameters, as a kernel takes them."""

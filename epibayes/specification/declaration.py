@@ -253,8 +253,9 @@ class Declaration:
         texts = {}
         named = {*self.system.compartments, *self.system.flows, *self.system.where}
         if self.system.infected:
-            texts["infections"] = f"sum({' + '.join(infection_flows(self.system)) or 0})"
-            texts["peak_infected"] = f"max({' + '.join(hosts(self.system))})"
+            entering = self.system.folded(infection_flows(self.system))
+            texts["infections"] = f"sum({' + '.join(entering) or 0})"
+            texts["peak_infected"] = f"max({' + '.join(self.system.folded(hosts(self.system)))})"
         for name, series in self.series.items():
             given, key = series.observation, re.sub(r"\W", "_", name)
             shaped = given.reshapes and not (given.cumulative or given.interval)

@@ -21,7 +21,7 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.priors import Prior, as_text
 from epibayes.specification.records import about
 
-MAX_PARAMETERS = 20_000
+MAX_PARAMETERS = 200_000
 MAX_CHAIN = 60  # definitions, each in terms of the last
 
 Definition = np.ndarray | Prior | Expression | Schedule

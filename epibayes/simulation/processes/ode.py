@@ -14,6 +14,7 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.simulation import branches, observing, queries
 from epibayes.simulation.reproduction import reproduction_number
 from epibayes.simulation.runs import Run
+from epibayes.simulation.solving import column
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.vocabulary import REPRODUCTION_NUMBERS, names_of
 
@@ -26,9 +27,8 @@ class OdeProcess:
 
     def look_up(self, run: Run, name: str) -> Any:
         study, system = run.study, run.study.system
-        if name in system.compartments or name in system.flows:
-            column = [*system.compartments, *system.flows].index(name)
-            return run.path[column] if run.backend is NUMPY else run.path[:, column]
+        if (value := column(system, lambda: run.path, name, run.backend)) is not None:
+            return value
         if name == "t" or name in run.values.parameters:
             return run.values(name, run.points)
         for named in (system.where, study.derived, study.measures):
