@@ -1,36 +1,89 @@
-"""A run's reproduction numbers."""
+"""A run's reproduction numbers. The manual's page on them has the definitions."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
+from epibayes.dynamics.next_generation.attribution import Value
+from epibayes.dynamics.next_generation.equilibrium import Timing
+from epibayes.dynamics.next_generation.numbers import DISCRETE, Found
+from epibayes.errors import EpibayesError
+from epibayes.simulation.reproduction_periods import cycle_at
 from epibayes.simulation.runs import Run
 
 
-def reproduction_number(run: Run, name: str) -> Any:
-    """One of `REPRODUCTION_NUMBERS`."""
-    study, matrix = run.study, run.study.system.next_generation
-    by_row = name in ("R_control", "R_effective") or (name == "Rc" and not study.stage_times)
-    times = study.stage_times.values() if name == "Rc" else [0.0]
-    points = run.points if by_row else Points.after(study.clock, times)
-    values = {key: run.values(key, points) for key in study.system.parameters}
+def reproduction_number(run: Run, name: str) -> Value:
+    """One of `REPRODUCTION_NUMBERS`: NaN in a draw that has none, and an error if none can."""
+    study, backend = run.study, run.backend
     if name == "R_effective":
-        values |= {key: run[key] for key in study.system.compartments}
-        values |= dict.fromkeys(study.system.infected, run.backend.constant(0))
-    elif study.disease_free:
-        lookup = lambda key: run.initial[key] if key in run.initial else run.values(key)  # noqa: E731
-        given = study.disease_free.items()
-        values |= {key: run.values.evaluate(value, lookup=lookup) for key, value in given}
+        values = {key: run[key] for key in (*study.system.parameters, *study.system.compartments)}
+        radius = study.system.next_generation.effective(values, step_of(run), backend)
+        return radius * backend.series(np.ones(len(run.index)))
+    if name == "R_control" or (name == "Rc" and not study.stage_times):
+        return _existing(run, name, _at_points(run, run.points))
+    times = list(study.stage_times.values()) if name == "Rc" else [0.0]
+    if any(cycle_at(run, time) for time in times):
+        each = [from_time(run, time).radius for time in times]
+        radius = (
+            np.concatenate(np.broadcast_arrays(*each)) if backend is NUMPY else backend.stack(each)
+        )
     else:
-        values |= matrix.fully_susceptible(run.initial)
-    radius = matrix.radius(values, run.backend)
-    radius = radius * run.backend.series(np.ones(len(points.time)))
-    if by_row:
-        return radius
-    if run.backend is NUMPY:
+        radius = _at_points(run, Points.after(study.clock, times))
+    radius = _existing(run, name, radius)
+    if backend is NUMPY:
         return radius[:, None] if name == "Rc" else radius
     return radius if name == "Rc" else radius[0]
+
+
+def _existing(run: Run, name: str, radius: Value) -> Value:
+    if run.backend is NUMPY and np.isfinite(radius).any():
+        return radius
+    if reason := run.study.why_no_r0:
+        raise EpibayesError(f"There is no {name}. {reason}")
+    return radius
+
+
+def _at_points(run: Run, points: Points) -> Value:
+    radius = found_at(run, points, Timing(step_of(run))).radius
+    return radius * run.backend.series(np.ones(len(points.time)))
+
+
+def from_time(run: Run, time: float) -> Found:
+    """The number under the rates from a time on: their threshold, if they are periodic."""
+    step = step_of(run)
+    if cycle := cycle_at(run, time):
+        return found_at(run, *cycle.phases(step))
+    found = found_at(run, Points.after(run.study.clock, [time]), Timing(step))
+    single = run.backend is NUMPY or not found.radius.ndim
+    return found if single else dataclasses.replace(found, radius=found.radius[0])
+
+
+def found_at(run: Run, points: Points, timing: Timing) -> Found:
+    """The number at the disease-free state, under the rates at these points."""
+    system = run.study.system
+    parameters = {name: run.values(name, points) for name in system.parameters}
+    return system.next_generation.basic(parameters, run.initial, given(run), timing, run.backend)
+
+
+def given(run: Run) -> dict[str, Value]:
+    """The study's own `disease_free` sizes."""
+
+    def lookup(name: str) -> Value:
+        return run.initial[name] if name in run.initial else run.values(name)
+
+    declared = run.study.disease_free.items()
+    return {name: run.values.evaluate(value, lookup=lookup) for name, value in declared}
+
+
+def step_of(run: Run) -> float | None:
+    """The width of a step, where the process moves in discrete ones."""
+    if run.study.process.kind not in DISCRETE:
+        return None
+    times = run.study.clock.times(run.study.timeline.index)
+    gaps = np.diff(times, prepend=0)
+    gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1 / run.steps
+    return gap / max(np.ceil(gap * run.steps - 1e-9), 1)

@@ -86,8 +86,33 @@ def test_three_groups_match_the_leading_eigenvalue_and_its_gradient(matrix):
     np.testing.assert_allclose(gradient, expected, atol=1e-6)
 
 
-def test_fully_susceptible_returns_everyone(sir):
-    assert sir.next_generation.fully_susceptible({"S": 5, "I": 2, "R": 3}) == {"S": 10}
+def test_a_system_alone_finds_its_disease_free_state():
+    flows = {"infection": "S -> I: beta * S * I / N", "recovery": "I -> R: gamma * I"}
+    rates = {"beta": 0.6, "gamma": 0.2, "N": 1000}
+    idle = System(flows, again="R -> I: leak * beta * R * I / N", infected=["I"])
+    assert idle.reproduction_number(rates | {"leak": 0}) == pytest.approx(3)
+    assert idle.reproduction_number(rates | {"leak": 0.5}) == pytest.approx(3)
+    vaccinated = System(flows, dose="S -> V: 0.004 * S", waning="V -> S: V / 1000", infected=["I"])
+    assert vaccinated.reproduction_number(rates) == pytest.approx(0.6)
+    assert vaccinated.reproduction_number(rates, {"S": 1000}) == pytest.approx(3)
+    vectors = System(
+        flows | {"infection": "S -> I: beta * S * Iv / N"},
+        born="-> Sv: 0.8 * N",
+        bite="Sv -> Iv: beta * Sv * I / N",
+        death_s="Sv -> : 0.1 * Sv",
+        death_i="Iv -> : 0.1 * Iv",
+        infected=["I", "Iv"],
+    )
+    assert vectors.reproduction_number(rates) == pytest.approx(12)
+    assert vectors.reproduction_number(rates, {"S": 250}) == pytest.approx(6)
+
+
+def test_steps_lengthen_the_stay(sir):
+    rates = {"beta": 0.45, "gamma": 0.5, "N": 1e6}
+    for steps in (1, 4):
+        stay = 1 / steps / (1 - np.exp(-0.5 / steps))
+        found = sir.next_generation.by_stage(rates, None, "chain", steps)
+        assert found == pytest.approx(0.45 * stay)
 
 
 def test_what_has_no_reproduction_number_is_refused(sir):
@@ -95,5 +120,7 @@ def test_what_has_no_reproduction_number_is_refused(sir):
         System(a="S -> I: S * I").reproduction_number({})
     with pytest.raises(EpibayesError, match="Nothing leaves"):
         System(a="S -> I: S * I", infected=["I"]).reproduction_number({})
+    with pytest.raises(EpibayesError, match="not proportional to the number infected"):
+        System(a="S -> I: S * I^0.9", b="I -> : I", infected=["I"]).reproduction_number({})
     with pytest.raises(EpibayesError, match="changes smoothly"):
         sir.reproduction_number({"beta": Linear([1, 2], [0, 5]), "gamma": 1, "N": 1})

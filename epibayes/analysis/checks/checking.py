@@ -17,6 +17,7 @@ from epibayes.analysis.summary import scalars
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference import steps as solver
 from epibayes.inference.density.model import draw_priors
+from epibayes.simulation import reproduction_notes
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
 
@@ -113,6 +114,10 @@ def check_fit(
             "runs. So power-scaling, ridges, predictions and scenarios were not checked."
         )
         return found
+    with found.attempting("The reproduction numbers"):
+        doubts, notes = reproduction_notes.of_fit(draws)
+        found.warnings += doubts
+        found.notes += notes
     with found.attempting("Ridges"):
         study, prior = draws.study, prior_values(draws.study, groups)
         values = {name: draws.values[name] for name in study.definitions.priors}

@@ -189,13 +189,12 @@ def _with_floor(draws: Draws, floor: float) -> System:
             f"A floor of {floor:g} infected is too large for a population of {size:.3g}. If the "
             "compartments are shares, give as floor the share that one person is."
         )
-    entries = list(system.next_generation.gains)
+    new = system.next_generation.new
+    entries = list(dict.fromkeys(system.flows[name].target for name in new))
     gap = f"max(1 - (({' + '.join(system.infected)}) / {floor!r})^2, 0)^2"
     # As fast as the solver's steps can follow.
     rate = f"{coarsest(draws.study) / 2 / len(entries)!r} * {_FLOOR} * {gap}"
     record = system.to_dict()
     record["flows"] |= {f"_imported_{name}": f"-> {name}: {rate}" for name in entries}
-    entering = (k for k, flow in system.flows.items() if flow.target in entries)
-    new = [k for k in entering if system.flows[k].source not in (None, *system.infected)]
-    record["new_infections"] = record["new_infections"] or new
+    record["new_infections"] = new
     return System.from_dict(record)
