@@ -24,7 +24,7 @@ from epibayes.dynamics.next_generation import hosts, infection_flows
 from epibayes.dynamics.solvers.table import SOLVERS, chosen
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
-from epibayes.specification import strata, walks
+from epibayes.specification import reproduction, strata, walks
 from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, define, names_in, to_plain
 from epibayes.specification.priors import Prior
@@ -227,12 +227,17 @@ class Declaration:
         return stages | own | dict(self.coords)
 
     @functools.cached_property
+    def why_no_r0(self) -> str | None:
+        """Why the system has no R0, at typical values of the priors; None if it has one."""
+        values = reproduction.typical(self.definitions, self.dimensions, self.clock)
+        return reproduction.why_missing(self.system, values, self.initial_state)
+
+    @functools.cached_property
     def reported(self) -> list[str]:
         """What a posterior holds. A leading underscore hides a name, unless it has a prior."""
         definitions = self.definitions
-        numbers = ["R0", *(["Rc"] if len(self.stage_times) > 1 else [])] * bool(
-            self.system.infected
-        )
+        exists = self.system.infected and self.why_no_r0 is None
+        numbers = ["R0", *["Rc"] * (len(self.stage_times) > 1)] if exists else []
         computed = [
             k for k in definitions if definitions.is_random(k) and not definitions.varies(k)
         ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import parse
+from epibayes.simulation import reproduction_notes
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.priors import Prior
 
@@ -32,6 +33,7 @@ def sections(study: Declaration) -> dict[str, dict[str, str]]:
     stages = study.stage_times if len(study.stage_times) > 1 else {}
     found: dict[str, Mapping[str, Any]] = {
         f"Initial state ({plain(study.clock.start)})": study.initial,
+        **reproduction_notes.disease_free(study),
         "Priors": definitions.priors,
         "Fixed": fixed,
         "Defined": built,
@@ -77,7 +79,7 @@ def notes(study: Declaration) -> list[str]:
     inputs = set(study.inputs_of(used))
     if idle := [name for name in study.definitions.priors if name not in inputs]:
         found.append(f"Nothing depends on {', '.join(idle)}, so the data cannot move the prior.")
-    return found
+    return found + reproduction_notes.of_study(study)
 
 
 def describe(study: Declaration) -> str:
