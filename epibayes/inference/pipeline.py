@@ -15,8 +15,9 @@ from epibayes.inference import steps as solver
 from epibayes.inference.density.model import draw_priors
 from epibayes.inference.plans.problem import Plan
 from epibayes.inference.refinement import Guard, Restart, sample_refined
-from epibayes.inference.results import assemble
+from epibayes.inference.results import assemble, quantities
 from epibayes.inference.samplers.settings import Settings
+from epibayes.inference.samplers.table import sampler_named
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
 
@@ -29,6 +30,7 @@ def run(
     plan: Plan, study: Declaration, settings: Settings, refine: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The ArviZ groups, and the record of how they were made."""
+    sampler_named(settings.sampler)
     if not any(len(series.rows) for series in study.series.values()):
         raise EpibayesError(
             "There is nothing to fit: no observation has data. Give the data (--data FILE), and "
@@ -41,8 +43,10 @@ def run(
         )
     if study.solver == "sunode":
         cvodes.require()
-    prior = draw_priors(study, PRIOR_DRAWS, settings.rng("prior"))
-    guard = Guard(study, prior, solver.first_guess(study, prior), refine)
+    earlier = settings.warm_start.record if settings.warm_start and settings.lean else None
+    prior = draw_priors(study, PRIOR_DRAWS, settings.rng("prior")) if earlier is None else None
+    steps = (earlier or {}).get("steps") or solver.first_guess(study, prior)
+    guard = Guard(study, prior, steps, refine)
     if prior is not None:
         draws = Draws.of(study, prior, guard.steps)
         if refine and study.steps is not None and solver.matter(study):
@@ -66,5 +70,9 @@ def run(
     }
     if study.solver == "sunode":
         record["versions"]["sunode"] = cvodes.require().__version__
+    if settings.lean:
+        draws = Draws.of(study, samples.values, steps, settings.seed)
+        posterior = quantities(draws, samples.chains).assign(samples.groups.get("posterior", {}))
+        return samples.groups | {"posterior": posterior}, record
     settings.say("Simulating from the draws")
     return assemble(study, samples, prior, steps, settings), record

@@ -166,7 +166,7 @@ def calibrate(
     shared = {
         "study": json.dumps(study.to_dict()),
         "truth": json.dumps(source.to_dict()),
-        "settings": {**vars(settings), "options": dict(settings.options)},
+        "settings": settings.for_tasks(),
         "steps": solver.first_guess(study, prior),
         "prior": prior,
     }

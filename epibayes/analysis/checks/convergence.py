@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 # Vehtari et al. (2021) for R-hat and ESS, and Betancourt (2016) for BFMI.
-from epibayes.inference.samplers.settings import MIN_ESS
+from epibayes.inference.samplers.mixing import MAX_R_HAT, MIN_ESS
 
-MAX_R_HAT = 1.01
 MIN_BFMI = 0.3
 
 

@@ -18,9 +18,9 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
-from epibayes.errors import EpibayesError
 from epibayes.inference.density.tapes.recorder import Unsupported
 from epibayes.inference.density.tapes.tracing import record
+from epibayes.inference.density.targets import NoGradient
 from epibayes.inference.density.transforms import Transforms
 
 Shapes = Mapping[Any, tuple[int, ...]]
@@ -30,7 +30,7 @@ _POISSON = 1e10  # the size beyond which a negative binomial is a Poisson, to ro
 def log_density(model: Any) -> tuple[Any, list[tuple[int, ...]], dict[str, np.ndarray]]:
     """The program, the shape of each unconstrained variable, and the program's data by name."""
     for variable in model.discrete_value_vars:
-        raise EpibayesError(
+        raise NoGradient(
             f"'{variable.name}' is discrete, so it has no gradient. Use the smc sampler."
         )
     settings: dict[str, np.ndarray] = {}
@@ -42,9 +42,6 @@ def log_density(model: Any) -> tuple[Any, list[tuple[int, ...]], dict[str, np.nd
         return variable
 
     terms = _terms(model)
-    for rv in (rv for rv in model.observed_RVs if terms[rv].ndim == rv.ndim):
-        weight = declare(f"weight {rv.name}", np.ones(_evaluated(model.rvs_to_values[rv].shape)))
-        terms[rv] = pt.switch(pt.eq(weight, 0), 0, weight * terms[rv])
     jacobian = declare("jacobian", np.ones(())) * _log_jacobian(model)
     total = pt.add(jacobian, *(term.sum() for term in terms.values()))
     for variable in model.data_vars:

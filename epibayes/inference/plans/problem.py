@@ -26,10 +26,8 @@ class Problem:
     check_steps: Callable[[Mapping[str, np.ndarray]], None]
 
     def by_default(self, draws: int) -> Problem:
-        """The same with so many draws in each NUTS chain, unless the user chose."""
-        if self.settings.sampler in (None, "nuts") and self.settings.draws is None:
-            return replace(self, settings=replace(self.settings, draws=draws))
-        return self
+        """The same with at least so many draws in each NUTS chain, unless the user chose."""
+        return replace(self, settings=replace(self.settings, usual_draws=draws))
 
 
 # Draws from a problem's posterior, in the way that suits its process.

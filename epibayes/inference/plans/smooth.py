@@ -5,40 +5,64 @@ from __future__ import annotations
 import collections
 import functools
 import json
+from collections.abc import Mapping, Sequence
 
 from epibayes import cache
-from epibayes.errors import EpibayesError
+from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.compiled import Density
+from epibayes.inference.density.inputs import template
 from epibayes.inference.density.model import build_model
+from epibayes.inference.density.targets import NoGradient
 from epibayes.inference.impossible import why_impossible
 from epibayes.inference.plans.problem import Problem
-from epibayes.inference.samplers.nuts import laplace, modes_of, nuts
+from epibayes.inference.samplers.gradient_free_smc import sample_smc
+from epibayes.inference.samplers.modes import modes_of
 from epibayes.inference.samplers.settings import Samples
-from epibayes.inference.samplers.smc import sample_smc
+from epibayes.inference.samplers.table import sampler_named
 from epibayes.specification.declaration import Declaration
 
+_WITHOUT_GRADIENT = ("IMH", "MH")  # kernels of SMC
 _RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
 
 
 def sample(problem: Problem) -> Samples:
     """Sample a study whose likelihood can be computed and differentiated."""
-    settings = problem.settings
-    if settings.sampler == "smc":
-        return sample_smc(build_model(problem.study, problem.steps, False), settings)
-    starts = settings.take(starts=8)["starts"]
+    study, settings = problem.study, problem.settings
+    sampler = sampler_named(settings.sampler)
+    options = settings.take(**sampler.options)
     settings.say("Preparing the model")
-    density = density_of(problem.study, problem.steps)
-    settings.say("Looking for the mode")
-    modes = modes_of(density, problem.prior, settings, starts)
+    try:
+        if _kernel(options) in _WITHOUT_GRADIENT:
+            return sample_smc(build_model(study, problem.steps, False), settings)
+        density = density_of(study, problem.steps, settings.inputs)
+    except NoGradient:
+        if settings.sampler != "smc":
+            raise
+        return sample_smc(build_model(study, problem.steps, False), settings)
+    settings.say("Looking for modes")
+    modes = modes_of(density, problem.prior, settings, options["starts"])
     if not modes:
         raise EpibayesError(why_impossible(problem))
     nearby = modes[0].place(settings.rng("steps").standard_normal((20, density.size)) / 2)
     problem.check_steps(density.constrain(nearby))
-    return (laplace if settings.sampler == "map" else nuts)(density, modes, settings)
+    return sampler.sample(density, modes, settings)
 
 
-def density_of(study: Declaration, steps: float) -> Density:
-    """The posterior. Studies that differ only in their observed values share one, even on disk."""
+def _kernel(options: Mapping[str, object]) -> object:
+    kernel, known = options.get("kernel", "HMC"), ("HMC", *_WITHOUT_GRADIENT)
+    if kernel not in known:
+        raise EpibayesError(f"SMC has no kernel '{kernel}'. {nearest(str(kernel), known)}")
+    return kernel
+
+
+def density_of(study: Declaration, steps: float, inputs: Sequence[str] = ()) -> Density:
+    """The posterior. Studies that differ only in their observed values share one, even on disk.
+
+    So do those that differ in the fixed parameters named in `inputs`.
+    """
+    if getattr(study, "terms", None):  # the user's own code has no fingerprint
+        return Density(build_model(study, steps, False))
+    study, given = template(study, inputs)
     key = structure(study, steps)
     build = functools.partial(build_model, study, steps, deterministics=False)
     if key in _RECENT:
@@ -52,7 +76,7 @@ def density_of(study: Declaration, steps: float) -> Density:
     while len(_RECENT) > 8:
         _RECENT.popitem(last=False)
     observed = (series for series in study.series.values() if len(series.rows))
-    return _RECENT[key].with_data({series.data_name: series.values for series in observed})
+    return _RECENT[key].with_data({s.data_name: s.values for s in observed} | given)
 
 
 def structure(study: Declaration, steps: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -84,7 +83,7 @@ def _sample_each(problem: Problem) -> Samples:
     options = dict(settings.options)
     where = {key: options.pop(key, None) for key in ("executor", "directory")}
     where["executor"] = where["executor"] or settings.cores
-    shared = vars(dataclasses.replace(settings, options=options, cores=1, progressbar=False))
+    shared = settings.for_tasks(options=options, cores=1, progressbar=False, initvals=None)
     labels = units.labels(study)
     parts = [
         alone(study.replace(steps=problem.steps, solver=study.solver_name), label)

@@ -1,18 +1,24 @@
-"""Maxima of a log-density, and the normal approximation at each."""
+"""The search for the maxima of a log-density, and the normal approximation at each."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 import scipy.special
+import threadpoolctl
 
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from epibayes.inference.density.compiled import Density
+from epibayes.inference.samplers import optimiser, starting
+from epibayes.inference.samplers.optimiser import Rows
+from epibayes.inference.samplers.settings import Settings
 
-_CONTENDING = 30.0  # how far below the best a maximum can lie and still be examined
-_FLATTEST = 0.1  # the least curvature believed, in units of the prior's
+_CONTENDING = 25.0  # how far below the best a maximum can lie and still be examined
+_MOST_EXAMINED = 12  # in each wave of starts
+_DIP = 1.5  # in the log-density between two maxima, which makes them two modes
+_SOME_MASS = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,13 @@ class Mode:
     logp: float
     scale: np.ndarray  # standard deviations alone if it has one axis
     converged: bool
+    spread: np.ndarray  # the scale of the prior, in each coordinate
+    hits: int = 1  # how many starts ended here
+
+    @classmethod
+    def near(cls, density: Rows, x: np.ndarray, spread: np.ndarray, dense: bool = True) -> Mode:
+        """The maximum that is close to `x`."""
+        return cls(*optimiser.polish(density, x, spread, dense), spread)
 
     @property
     def log_mass(self) -> float:
@@ -36,110 +49,166 @@ class Mode:
         """The points that lie `z` standard deviations away, one for each row."""
         return self.x + (z @ self.scale.T if self.scale.ndim == 2 else z * self.scale)
 
+    def distance(self, points: np.ndarray) -> float:
+        """The square of the distance to the nearest of `points`, in standard deviations."""
+        offsets = np.atleast_2d(points) - self.x
+        dense = self.scale.ndim == 2
+        z = np.linalg.solve(self.scale, offsets.T).T if dense else offsets / self.scale
+        return float((z**2).sum(axis=1).min())
+
     def reaches(self, points: np.ndarray) -> bool:
         """Whether any of `points` lies in the region that holds 99% of its mass."""
-        offsets = np.atleast_2d(points) - self.x
-        z = (
-            np.linalg.solve(self.scale, offsets.T).T
-            if self.scale.ndim == 2
-            else offsets / self.scale
-        )
-        return bool((z**2).sum(axis=1).min() < scipy.special.chdtri(len(self.x), 0.01))
+        return bool(self.distance(points) < scipy.special.chdtri(len(self.x), 0.01))
+
+    def holds(self, density: Rows, x: np.ndarray, logp: float) -> bool:
+        """Whether a summit is part of this mode: close by, or with no valley between the two."""
+        if self.distance(x) < 1:
+            return True
+        between = density(np.linspace(self.x, x, 9)[1:-1])[0]
+        return bool(between.min() > min(logp, self.logp) - _DIP)
 
 
-def climb(density: Function, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
-    """L-BFGS from `start`, in units of `spread`."""
-    best, peak = start, density(start)[0]
-
-    def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, peak
-        value, gradient = density(origin + spread * u)
-        if value > peak:
-            best, peak = origin + spread * u, value
-        if not np.isfinite(value):  # a finite wall lets the line search step back
-            return -floor + abs(floor) + 1e3, np.zeros_like(u)
-        return -value, -gradient * spread
-
-    for _ in range(4):
-        origin, floor = best, peak
-        options = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-10}
-        scipy.optimize.minimize(
-            loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
-        )
-        if peak - floor < 1e-2:
-            break
-    return best, peak
-
-
-def _curvature(density: Function, x: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Minus the Hessian along the columns of `basis`, from differences of the gradient."""
-    step = 1e-4
-    rows = [density(x - step * e)[1] - density(x + step * e)[1] for e in basis.T]
-    matrix = np.array(rows) @ basis / (2 * step)
-    return (matrix + matrix.T) / 2
-
-
-def polish(density: Function, x: np.ndarray, spread: np.ndarray, dense: bool = True) -> Mode:
-    """Newton's method from near a maximum."""
-    value, gradient = density(x)
-    if not dense:
-        curvature = np.diag(_curvature(density, x, np.diag(spread)))
-        return Mode(x, value, spread / np.sqrt(np.maximum(abs(curvature), _FLATTEST)), True)
-    for _ in range(40):
-        strengths, directions = np.linalg.eigh(_curvature(density, x, np.diag(spread)))
-        scale = spread[:, None] * directions / np.sqrt(np.maximum(abs(strengths), _FLATTEST))
-        slope = scale.T @ gradient
-        if slope @ slope < 1e-8:
-            break
-        for length in 0.5 ** np.arange(20):
-            trial = x + length * scale @ slope
-            if (result := density(trial))[0] > value:
-                x, (value, gradient) = trial, result
-                break
-        else:
-            break
-    return Mode(x, value, scale, bool(slope @ slope < 1e-2 and strengths[0] > -_FLATTEST))
+def modes_of(
+    density: Density,
+    prior: Mapping[str, np.ndarray] | None,
+    settings: Settings,
+    starts: int | None = None,
+) -> list[Mode]:
+    """The modes, from draws of the prior, from `initvals`, or from an earlier fit's draws."""
+    rng = settings.rng("starts")
+    candidates = starting.candidates(density, prior, rng)
+    given = starting.initial_points(density, settings.initvals, candidates)
+    with threadpoolctl.threadpool_limits(1):  # on small matrices, BLAS threads only spin
+        if settings.warm_start is not None:
+            spread = settings.warm_start.spread(density, candidates)
+            earlier = np.vstack([given, settings.warm_start.summits(density, candidates)])
+            if modes := climbed(density.rows, [], earlier, spread, density.dense):
+                return modes
+        stop = settings.out_of_time
+        return find_modes(density.rows, candidates, starts, density.dense, given, rng, stop)
 
 
 def find_modes(
-    density: Function, candidates: np.ndarray, starts: int = 8, dense: bool = True
+    density: Rows,
+    candidates: np.ndarray,
+    starts: int | None = None,
+    dense: bool = True,
+    given: np.ndarray | None = None,
+    rng: np.random.Generator | None = None,
+    stop: Callable[[], bool] = lambda: False,
 ) -> list[Mode]:
-    """The distinct maxima reached from several of `candidates`, by falling mass.
+    """The distinct maxima, by falling mass; none if the density is -inf at every candidate.
 
-    Half the starts are the likeliest candidates, and the rest are taken as they come. The list is
-    empty if the density is -inf at every candidate.
+    The starts come in waves. The first has those `given`, the likeliest of `candidates`, and others
+    as they come. Later ones also cross the candidates with the modes found, since a second mode
+    often differs from the first in only a few coordinates. Unless the number of `starts` is given,
+    waves go on while there are gradients to spend, and longer while a mode has seldom been hit.
     """
+    rng = rng or np.random.default_rng(0)
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
-    low, middle, high = np.quantile(candidates, [0.16, 0.5, 0.84], axis=0)
-    spread = np.where(high > low, (high - low) / 2, 1.0)
-    candidates = np.vstack([middle, candidates])
-    values = np.array([density(x)[0] for x in candidates])
+    size, spread, spent = candidates.shape[1], starting.spread_of(candidates), 0
+
+    def counted(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal spent
+        spent += np.size(x) // size
+        return density(x)
+
+    candidates = np.vstack([np.median(candidates, axis=0), candidates])
+    values = counted(candidates[:200])[0]
+    if not np.isfinite(values).any():
+        values = counted(candidates)[0]
     usable = np.flatnonzero(np.isfinite(values))
-    likeliest = usable[np.argsort(-values[usable])[: starts // 2]]
-    chosen = list(dict.fromkeys([*likeliest, *usable]))[:starts]
-    summits = sorted((climb(density, candidates[i], spread) for i in chosen), key=lambda s: -s[1])
-    modes: list[Mode] = []
-    for x, value in summits:
-        if value > summits[0][1] - _CONTENDING and not any(mode.reaches(x) for mode in modes):
-            found = polish(density, x, spread, dense)
-            if not modes or (found.converged and not any(mode.reaches(found.x) for mode in modes)):
+    wave = min(starts or 32, 32 if size <= 24 else 12 if size <= 100 else 4)
+    likeliest = usable[np.argsort(-values[usable])[: wave // 4]]
+    waiting = list(dict.fromkeys([*likeliest, *usable, *range(len(values), len(candidates))]))
+    points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:wave]]])
+    modes = climbed(counted, [], points, spread, dense) if len(points) else []
+    tried, waiting, budget = wave, waiting[wave:], 10_000 + 50 * size
+    while modes and not stop():
+        weights = shares(modes)
+        unsure = any(m.hits < 8 and w > _SOME_MASS for m, w in zip(modes, weights, strict=True))
+        enough = spent > budget * (4 if unsure else 1) or tried >= (320 if unsure else 96)
+        if tried >= starts if starts else enough and tried > wave:
+            break
+        count = min(wave, starts - tried) if starts else wave
+        fresh, waiting = candidates[waiting[: count // 2]], waiting[count // 2 :]
+        crossed = _crossed(modes, candidates, count - len(fresh), rng)
+        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense)
+        tried += count
+    return modes
+
+
+def _crossed(
+    modes: list[Mode], candidates: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Modes with some coordinates drawn afresh, up to three times as widely as the candidates."""
+    odds = scipy.special.softmax([mode.log_mass / 2 for mode in modes])
+    found = np.array([mode.x for mode in modes])[rng.choice(len(modes), count, p=odds)]
+    middle = np.median(candidates, axis=0)
+    drawn = candidates[rng.integers(len(candidates), size=count)]
+    drawn = middle + rng.uniform(1, 3, (count, 1)) * (drawn - middle)
+    ranks = rng.random(found.shape)
+    taken = ranks <= np.maximum(rng.uniform(0, 0.7, count), ranks.min(axis=1))[:, None]
+    return np.where(taken, drawn, found)
+
+
+def climbed(
+    density: Rows, known: Sequence[Mode], starts: np.ndarray, spread: np.ndarray, dense: bool
+) -> list[Mode]:
+    """The modes `known` and those above `starts`, by falling mass."""
+    summits, heights = optimiser.climb(density, starts, spread)
+    modes, examined = list(known), 0
+
+    def absorbed(x: np.ndarray, logp: float) -> bool:
+        for i in sorted(range(len(modes)), key=lambda i: modes[i].distance(x)):
+            if modes[i].holds(density, x, logp):
+                higher = logp > modes[i].logp + 0.5
+                kept = Mode.near(density, x, spread, dense) if higher else modes[i]
+                modes[i] = dataclasses.replace(kept, hits=modes[i].hits + 1)
+                return True
+        return False
+
+    for i in np.argsort(-heights):
+        if not heights[i] > max([mode.logp for mode in modes], default=-np.inf) - _CONTENDING:
+            break
+        if examined < _MOST_EXAMINED and not absorbed(summits[i], heights[i]):
+            found = Mode.near(density, summits[i], spread, dense)
+            examined += 1
+            # An optimiser that stalls beside a higher maximum is still on that one's ridge.
+            stalled = not found.converged and any(
+                mode.logp > found.logp - 0.5 and abs((mode.x - found.x) / spread).max() < 1
+                for mode in modes
+            )
+            if not stalled and not absorbed(found.x, found.logp):
                 modes.append(found)
-    return sorted(modes, key=lambda mode: -mode.log_mass)
+    best = max((mode.logp for mode in modes), default=0)
+    return sorted((m for m in modes if m.logp > best - _CONTENDING), key=lambda m: -m.log_mass)
 
 
-def lesser_mode(density: Function, best: Mode, x: np.ndarray, logp: np.ndarray) -> Mode | None:
-    """The maximum above the chains' least likely stretch, unless it is `best`.
-
-    `x` is (chain, draw, size), and `logp` is (chain, draw).
-    """
-    width = max(logp.shape[1] // 20, 1)
-    means = np.lib.stride_tricks.sliding_window_view(logp, width, axis=1).mean(axis=-1)
-    chain, first = np.unravel_index(means.argmin(), means.shape)
-    spread = x.std(axis=(0, 1))
-    found = polish(density, climb(density, x[chain, first + width // 2], spread)[0], spread)
-    return found if found.converged and not best.reaches(found.x) else None
-
-
-def shares(modes: list[Mode]) -> np.ndarray:
+def shares(modes: Sequence[Mode]) -> np.ndarray:
     """Each mode's share of the mass, by the Laplace approximation."""
     return scipy.special.softmax([mode.log_mass for mode in modes])
+
+
+def listed(density: Density, modes: Sequence[Mode], weights: np.ndarray) -> list[dict[str, object]]:
+    """The modes as a fit's record has them."""
+    found = density.constrain(np.array([mode.x for mode in modes]))
+    return [
+        {
+            "share": float(weights[i]),
+            "logp": modes[i].logp,
+            "at": {name: value[i].tolist() for name, value in found.items()},
+        }
+        for i in np.argsort(-weights, kind="stable")
+    ]
+
+
+def left_out(modes: Sequence[Mode], sampled: Sequence[Mode]) -> list[str]:
+    """A problem, if the modes that were not sampled hold 2% or more between them."""
+    missed = [all(other.distance(mode.x) > 1 for other in sampled) for mode in modes]
+    if (share := shares(modes)[missed].sum()) < 0.02:
+        return []
+    return [
+        f"The posterior has {len(modes)} modes or more, and those that were not sampled hold about "
+        f"{share:.0%} of it. Give priors that say which modes are meant."
+    ]

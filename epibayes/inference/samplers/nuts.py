@@ -1,177 +1,271 @@
-"""NUTS and the Laplace approximation, both from the best of several optimisations."""
+"""NUTS that goes on until it has converged.
+
+Each mode with mass has chains of its own. A chain of the result takes each draw from one of them,
+chosen at random by the masses that its own draws give, so errors in those masses show in R-hat.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.special
 import threadpoolctl
+import xarray
 
-from epibayes import compat
-from epibayes.inference.density.basis import Basis, bent
+from epibayes.errors import EpibayesError
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import modes as optimisation
+from epibayes.inference.samplers import bridge, mixing, regions, tuning
+from epibayes.inference.samplers import modes as search
+from epibayes.inference.samplers.chains import Stretch
+from epibayes.inference.samplers.checkpoints import Journal
 from epibayes.inference.samplers.modes import Mode
-from epibayes.inference.samplers.settings import MIN_ESS, Samples, Settings
+from epibayes.inference.samplers.progress import Progress
+from epibayes.inference.samplers.settings import Samples, Settings
+from epibayes.inference.samplers.tuning import State
 
-_REAL_MASS = 0.02
-_NEGLIGIBLE = 0.01  # a mode that holds less hardly moves a 95% interval
-_TARGET, _CAREFUL = 0.9, 0.99  # acceptance rates: the first tried, and the one after trouble
-_LONGER = 3  # how many times the default draws a fit gets if it falls a little short
-_MOST_WATCHED = 60  # parameters; with more, finding that out would slow every fit
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
+# What is asked of the coordinates. The verdict also covers derived quantities, hence the margin.
+_ESS, _R_HAT = 1.25 * mixing.MIN_ESS, 1.008
+_REGION_R_HAT, _REAL_MASS = 1.05, 0.02
+_WARM_DRAWS, _MOST_DRAWS = 300, 12_000  # in each chain
+_MOST_GRADIENTS = 3_000_000  # beyond which a fit is neither extended nor tuned again
+_MOST_RETUNINGS = 4
+_LEAST_TO_WEIGH = 100  # draws in each chain of a region
+_STRETCH = 3_000  # gradients in each chain between looks at the clock and for divergences
 
 
-def modes_of(
-    density: Density, prior: Mapping[str, np.ndarray] | None, settings: Settings, starts: int = 8
-) -> list[Mode]:
-    """Optimise from draws of the prior, or from around the origin if there are none."""
-    if prior is None:
-        candidates = settings.rng("starts").standard_normal((200, density.size))
-    else:
-        candidates = density.unconstrain({name: value[:200] for name, value in prior.items()})
-    with threadpoolctl.threadpool_limits(1):  # on small matrices, BLAS threads only spin
-        return optimisation.find_modes(density, candidates, starts, density.dense)
+def nuts(density: Density, modes: Sequence[Mode], settings: Settings) -> Samples:
+    """Draws by nutpie's NUTS, in coordinates that are learned while tuning."""
+    journal, progress = Journal(density, settings, "nuts"), Progress(settings)
+    wanted = settings.draws or (_WARM_DRAWS if settings.warm_start else settings.usual_draws)
+    with threadpoolctl.threadpool_limits(1), journal, progress:
+        state = journal.resumed(State) or tuning.begin(density, modes, settings, wanted)
+        while True:
+            journal.keep(state, state.regions[0].mode.x)
+            following = _turn(density, state, settings, progress)
+            if following is None or following is state:
+                break
+            for note in following.notes[len(state.notes) :]:
+                progress.say(note)
+            state = following
+        return _samples(density, state, modes, settings, stopped=following is state)
 
 
-def _describe(modes: list[Mode], x: np.ndarray, density: Density) -> dict[str, Any]:
-    """The modes found, and a problem for each that has real mass and that no draw came near."""
-    shares = optimisation.shares(modes)
-    found = density.constrain(np.array([mode.x for mode in modes]))
-    problems = []
-    for i, (mode, share) in enumerate(zip(modes, shares, strict=True)):
-        if i and share > _REAL_MASS and not mode.reaches(x):
-            problems.append(
-                f"Another mode holds about {share:.0%} of the posterior, and no draw reached it. "
-                "Use the smc sampler, or a prior that says which mode is meant."
-            )
-    listed = [
-        {
-            "share": float(share),
-            "logp": mode.logp,
-            "at": {k: v[i].tolist() for k, v in found.items()},
-        }
-        for i, (mode, share) in enumerate(zip(modes, shares, strict=True))
-    ]
-    return {"modes": listed, "problems": problems}
+def _turn(density: Density, state: State, settings: Settings, progress: Progress) -> State | None:
+    """The next state; the same one if time is up, and None if there is no more to do."""
+    counts = _counts(state, settings, state.wanted)
+    lacking = [k for k in state.active if state.regions[k].length < counts[k]]
+    stale = [k for k in state.active if state.regions[k].length > 1.3 * state.regions[k].weighed]
+    if (state.untuned or lacking) and settings.out_of_time():
+        return state
+    if state.untuned:
+        progress.show("Tuning", state.tuning_so_far)
+        return tuning.tune(density, state, settings)
+    if lacking:
+        progress.show("Sampling", lambda: _so_far(density, state, settings))
+        k = min(lacking, key=lambda k: state.regions[k].length / counts[k])
+        return _drawn(density, state, settings, k, counts[k])
+    if len(state.active) > 1 and stale:
+        return _weighed(density, state, settings, stale[0])
+    if settings.draws or len(state.regions[0].x) == 1:
+        return None
+    return _judged(density, state, settings)
 
 
-def nuts(density: Density, modes: list[Mode], settings: Settings) -> Samples:
-    """nutpie with a low-rank mass matrix, in a basis that whitens and straightens the posterior."""
-    chains = settings.chains or 4
-    options = {"draws": settings.draws or 1000, "tune": settings.tune or 400, "chains": chains}
-    with threadpoolctl.threadpool_limits(1):
-        basis = bent(density.at, modes[0].x, modes[0].scale, settings.rng("bend"))
-    straight = Basis.straight(modes[0].x, modes[0].scale)
-    target, stream, notes = settings.target_accept or _TARGET, "nuts", []
-    may_lengthen = may_restart = settings.draws is None and density.size <= _MOST_WATCHED
-    while True:
-        settings.say(f"Sampling {chains} chains")
-        x, statistics = density.nuts_in(
-            basis,
-            **options,
-            target_accept=target,
-            cores=settings.cores_for(chains),
-            seed=int(settings.rng(stream).integers(2**63)),
-            progress_bar=settings.progressbar,
-        )
-        diverged, share = int(statistics["diverging"].sum()), float(statistics["diverging"].mean())
-        # Smaller steps cure a few divergences. More can come from a bend that overshoots in a tail.
-        # Nothing here cures very many, and trying only slows the fit down.
-        shrink = not settings.target_accept and target == _TARGET
-        unbend = basis.is_bent and (share > 0.02 or (not shrink and not settings.target_accept))
-        ess = _least_ess(x) if (may_lengthen or may_restart) and not diverged else np.inf
-        held = _trap(density, modes[0], x, statistics) if may_restart and ess < MIN_ESS else None
-        if held is not None:
-            stream, may_restart, target = "nuts again", False, _CAREFUL if shrink else target
-            notes.append(
-                f"A chain lingered at another mode, which holds about {100 * held:.1g}% of the "
-                f"posterior, so the chains were run again at target_accept {target:g}."
-            )
-            continue
-        if may_lengthen and MIN_ESS / _LONGER < ess < MIN_ESS:
-            options["draws"], may_lengthen = _LONGER * options["draws"], False
-            notes.append(
-                f"The least effective sample size was {ess:.0f}, so the chains were run again with "
-                f"{options['draws']:,} draws."
-            )
-            continue
-        if not 0 < share < (0.2 if unbend else 0.05) or not (shrink or unbend):
-            break
-        remedies = [f"with {_CAREFUL}"] * shrink + ["in straight coordinates"] * unbend
-        notes.append(
-            f"{diverged} draws diverged at target_accept {target:g}, so the chains were run again "
-            f"{' and '.join(remedies)}."
-        )
-        basis, target = straight if unbend else basis, _CAREFUL if shrink else target
-    x = x.reshape(-1, density.size)
-    record = {"sampler": "nuts", **options, "target_accept": target, "notes": notes}
-    kept = statistics[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()
-    record |= _describe(modes, x, density)
-    return Samples(density.constrain(x), chains, record, {"sample_stats": kept})
+def _labels(state: State, settings: Settings, draws: int) -> np.ndarray:
+    """The region of each draw, as (chain, draw)."""
+    masses = state.log_masses[state.active]
+    edges = np.cumsum(scipy.special.softmax(masses, axis=0), axis=0)[:-1]
+    chance = settings.rng("regions").random((draws, masses.shape[1])).T
+    return np.array(state.active)[(chance > edges[..., None]).sum(axis=0)]
 
 
-def _trap(density: Density, best: Mode, x: np.ndarray, statistics: Any) -> float | None:
-    """The share of a negligible mode that a chain fell into. A weightier one is left to show."""
-    with threadpoolctl.threadpool_limits(1):
-        other = optimisation.lesser_mode(density, best, x, statistics["logp"].to_numpy())
-    share = optimisation.shares([best, other])[1] if other else 1.0
-    return float(share) if share < _NEGLIGIBLE else None
+def _counts(state: State, settings: Settings, draws: int) -> dict[int, int]:
+    """How many draws the chains of each region need."""
+    labels, least = _labels(state, settings, draws), min(draws, _LEAST_TO_WEIGH)
+    return {k: max(int((labels == k).sum(axis=1).max()), least) for k in state.active}
 
 
-def _least_ess(x: np.ndarray) -> float:
-    """In the bulk or the tails, over the last axis of (chain, draw, coordinate)."""
-    import xarray
-
-    data, ess = xarray.Dataset({"x": (("chain", "draw", "coordinate"), x)}), compat.arviz().ess
-    both = ess(data, method="bulk"), ess(data, method="tail", prob=(0.05, 0.95))
-    return min(float(found["x"].min()) for found in both)
+def _available(state: State, settings: Settings) -> int:
+    """The most draws that every chain of the result can have."""
+    labels = _labels(state, settings, state.wanted)
+    short = [np.cumsum(labels == k, axis=1) > state.regions[k].length for k in state.active]
+    return int((~np.any(short, axis=(0, 1))).sum())
 
 
-def laplace(density: Density, modes: list[Mode], settings: Settings) -> Samples:
-    """The maximum, and draws from the normal approximation on the unconstrained scale.
+def _joined(
+    density: Density, state: State, settings: Settings, draws: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The chains of the result, as (chain, draw, size), and their statistics."""
+    labels = _labels(state, settings, draws)
+    x, statistics = np.empty((*labels.shape, density.size)), {}
+    for k in np.unique(labels):
+        region, own = state.regions[k], labels == k
+        assert region.draws is not None
+        places = np.nonzero(own)[0], (np.cumsum(own, axis=1) - 1)[own]
+        x[own] = density.target(region.transport).place(region.draws.z[places])
+        # Energies are comparable between regions once each density integrates to one.
+        level = state.log_masses[k].mean() - state.log_masses[state.active[0]].mean()
+        for key, values in region.draws.statistics.items():
+            column = statistics.setdefault(key, np.empty(labels.shape, values.dtype))
+            column[own] = values[places] + level if key == "energy" else values[places]
+    return x, statistics | ({"mode": labels} if len(state.active) > 1 else {})
 
-    Importance weights against the true posterior measure how good the approximation is.
-    """
-    mode = modes[0]
-    draws = settings.draws or 2000
-    z = settings.rng("laplace").standard_normal((draws, density.size))
-    x = mode.place(z)
-    log_weights = np.array([density(row)[0] for row in x]) + (z**2).sum(axis=1) / 2
-    efficiency = float(1 / (scipy.special.softmax(log_weights) ** 2).sum() / draws)
-    record = {
-        "sampler": "map",
-        "draws": draws,
-        "efficiency": efficiency,
-        **_describe(modes, x, density),
-    }
-    record["log_evidence_laplace"] = mode.log_mass
-    if not mode.converged:
-        record["problems"].append(
-            "The optimiser did not reach a smooth maximum. Use the nuts sampler, or firmer priors."
-        )
-    if not efficiency >= 0.05:
-        record["problems"].append(
-            f"The posterior is far from normal (importance weights keep {efficiency:.1%} of the "
-            "draws), so the Laplace intervals are unreliable. Use the nuts sampler for intervals."
-        )
-    spread = np.sqrt((mode.scale**2).sum(axis=1)) if density.dense else mode.scale
-    plain = density.without_jacobian()
-    top = optimisation.polish(
-        plain, optimisation.climb(plain, mode.x, spread)[0], spread, density.dense
+
+def _so_far(density: Density, state: State, settings: Settings) -> str:
+    draws = _available(state, settings)
+    text = f"{draws:,} of {state.wanted:,} draws a chain"
+    if draws < 20:
+        return text
+    return f"{text}, least ESS {mixing.least_ess(_joined(density, state, settings, draws)[0]):.0f}"
+
+
+def _drawn(density: Density, state: State, settings: Settings, k: int, count: int) -> State:
+    """With another stretch of one region's chains, or with smaller steps if it diverged."""
+    site, region = state.site(density, settings, k), state.regions[k]
+    each = region.draws.statistics["n_steps"].mean() if region.draws else 4 / region.step
+    draws = min(max(int(_STRETCH / each), 5), max(count - region.length, 2))
+    region, stretch, _ = site.run(region, draws)
+    region = replace(
+        region, draws=Stretch.join([region.draws, stretch]) if region.draws else stretch
     )
-    record["map"] = {
-        name: value[0].tolist() for name, value in density.constrain(top.x[None]).items()
+    assert region.draws is not None
+    diverged = region.draws.statistics["diverging"]
+    # Many divergences that smaller steps did not cure come from a wall, which none will.
+    hopeless = region.retunings >= 2 and diverged.sum() > max(10, 0.03 * diverged.size)
+    spent = region.retunings == _MOST_RETUNINGS or state.gradients > _MOST_GRADIENTS
+    if not diverged.any() or settings.target_accept or spent:
+        return state.after(site, region)
+    if hopeless:
+        return state.after(site, replace(region, retunings=_MOST_RETUNINGS))
+    note = (
+        f"{diverged.sum()} of {diverged.size:,} draws diverged, so those counted as tuning and the "
+        "chains went on with smaller steps."
+    )
+    step, accept = region.step, 1 - (1 - (region.accept or 0.9)) / 3
+    learned = _learned(site, region)
+    stride = min(region.stride, step / learned.natural) / np.sqrt(3)
+    region = replace(learned, stride=stride, accept=accept, retunings=region.retunings + 1)
+    return replace(state.after(site, region), notes=(*state.notes, note))
+
+
+def _learned(site: regions.Site, region: regions.Region) -> regions.Region:
+    """With the draws so far spent on the map: evenly chosen ones, and the furthest out."""
+    assert region.draws is not None
+    z, diverged = (
+        region.draws.z.reshape(-1, region.x.shape[1]),
+        region.draws.statistics["diverging"],
+    )
+    far = np.argsort(-abs(z).max(axis=1) - 100 * diverged.ravel())[: min(len(z) // 10, 200)]
+    rows = np.union1d(far, np.linspace(0, len(z) - 1, min(len(z), 1200)).astype(int))
+    trail = site.trail(site.target(region).place(z[rows]), len(rows) // 2)
+    blank = replace(region, draws=None, weighed=0, tuned=region.tuned + region.length)
+    return regions.refitted(site, blank, trail)
+
+
+def _weighed(density: Density, state: State, settings: Settings, k: int) -> State:
+    site, region = state.site(density, settings, k), state.regions[k]
+    assert region.draws is not None
+    target, every = site.target(region), region.length // 1000 + 1
+    chains = zip(region.draws.z[:, ::every], region.draws.statistics["lp"][:, ::every], strict=True)
+    masses = np.array([bridge.log_mass(target, z, logp, site.rng) for z, logp in chains])
+    site.spent.append(target.calls)
+    return state.after(site, replace(region, log_mass=masses, weighed=region.length))
+
+
+def _unmixed(state: State) -> list[int]:
+    """The modes with real mass whose own chains disagree, which mixing them could hide."""
+    draws = {k: state.regions[k].draws for k in state.active if state.shares[k] > _REAL_MASS}
+    several = {k: d for k, d in draws.items() if d and len(d) > 10 and len(state.active) > 1}
+    return [k for k, d in several.items() if not mixing.r_hat(d.z).max() < _REGION_R_HAT]
+
+
+def _judged(density: Density, state: State, settings: Settings) -> State | None:
+    """Nothing if the draws pass; else longer chains or, once, a new start."""
+    x = _joined(density, state, settings, state.wanted)[0]
+    ess, r_hat = mixing.least_ess(x), np.nan_to_num(mixing.r_hat(x), nan=np.inf).max()
+    if ess >= _ESS and r_hat <= _R_HAT and not _unmixed(state):
+        return None
+    if state.wanted >= _MOST_DRAWS or state.gradients > _MOST_GRADIENTS:
+        return None
+    if ess < x[..., 0].size / 25 and not state.restarted:
+        return _restarted(density, state, settings, x, ess)
+    factor = np.clip(max(_ESS / max(ess, 1), (r_hat - 1) / (_R_HAT - 1)), 1.25, 2)
+    return replace(state, wanted=min(int(np.ceil(state.wanted * factor / 50) * 50), _MOST_DRAWS))
+
+
+def _restarted(
+    density: Density, state: State, settings: Settings, x: np.ndarray, ess: float
+) -> State:
+    """Tune again with what the draws show, which may be modes that the search missed."""
+    known, rng = [region.mode for region in state.regions], settings.rng("restart")
+    starts = x[:, np.linspace(0, x.shape[1] - 1, 6).astype(int)].reshape(-1, density.size)
+    found = search.climbed(density.rows, known, starts, known[0].spread, density.dense)
+    floor = max(mode.log_mass for mode in known) - 5
+    new = [m for m in found if m.log_mass > floor and all(k.distance(m.x) > 1 for k in known)][:3]
+    for k in state.active:
+        site = state.site(density, settings, k)
+        state = state.after(
+            site, replace(_learned(site, state.regions[k]), accept=None, plan=(64,))
+        )
+    plan = tuning.rounds(None)
+    added = [replace(regions.region_at(density, m, len(x), rng), plan=plan) for m in new]
+    note = f"The chains mixed slowly (least ESS {ess:.0f}), so they were tuned again on their draws"
+    note += (
+        f", with {len(new)} more modes."
+        if len(new) > 1
+        else ", with one more mode."
+        if new
+        else "."
+    )
+    return replace(
+        state,
+        regions=(*state.regions, *added),
+        sampled=(*state.sampled, *[True] * len(added)),
+        notes=(*state.notes, note),
+        restarted=True,
+    ).with_borders()
+
+
+def _samples(
+    density: Density, state: State, modes: Sequence[Mode], settings: Settings, stopped: bool
+) -> Samples:
+    draws = _available(state, settings)
+    if draws < 4:
+        raise EpibayesError(
+            f"Time ran out after {settings.elapsed:.0f} s while the chains were still tuning, so "
+            "there are no draws. Give a longer time limit, or use the laplace sampler."
+        )
+    for k in state.active if stopped and len(state.active) > 1 else ():
+        if state.regions[k].length > 2 * max(state.regions[k].weighed, 10):
+            state = _weighed(density, state, settings, k)
+    draws = max(_available(state, settings), 0) or draws
+    x, statistics = _joined(density, state, settings, draws)
+    chains, active = len(x), [state.regions[k] for k in state.active]
+    x = x.reshape(-1, density.size)
+    statistics["lp"] = density.rows(x)[0].reshape(chains, draws)
+    tried = [region.mode for region in state.regions]
+    record = {
+        "sampler": "nuts",
+        "draws": draws,
+        "tune": max(region.tuned for region in active),
+        "chains": chains,
+        "target_accept": min(region.accept or 0.9 for region in active),
+        "gradients": state.gradients + density.gradients,
+        "modes": search.listed(density, tried, state.shares),
+        "notes": list(state.notes),
+        "problems": [
+            f"The chains disagree within a mode that holds {state.shares[k]:.0%}. Use more draws."
+            for k in _unmixed(state)
+        ]
+        + search.left_out(modes, tried),
     }
-    return Samples(density.constrain(x), 1, record)
+    if stopped:
+        record["stopped"] = True
+        record["notes"].append(
+            f"Sampling was stopped at {draws:,} of {state.wanted:,} draws a chain."
+        )
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    table = xarray.Dataset({k: (("chain", "draw"), v) for k, v in statistics.items()}, coords)
+    return Samples(density.constrain(x), chains, record, {"sample_stats": table})
