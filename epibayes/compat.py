@@ -5,11 +5,14 @@ Python 3.11 has PyMC 5, PyTensor 2 and ArviZ 0; later Pythons have PyMC 6, PyTen
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import importlib.metadata
-import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 # ArviZ 0.23 announces its successor whenever PyMC imports it.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
@@ -33,24 +36,10 @@ class Differentiable:
             return self.gradients(inputs, outputs, cotangents)
 
 
-def low_rank_options() -> dict[str, Any]:
-    """The argument of `nutpie.sample` that chooses the low-rank mass matrix."""
-    import nutpie
-
-    if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        return {"adaptation": "low_rank"}
-    return {"low_rank_modified_mass_matrix": True}
-
-
 def arviz() -> Any:
     """ArviZ's statistics, without its plots where the two can be imported apart."""
     old = importlib.metadata.version("arviz").startswith("0.")
     return importlib.import_module("arviz" if old else "arviz_stats")
-
-
-def diagonal_options() -> dict[str, Any]:
-    """The same argument, set to choose the diagonal mass matrix."""
-    return {key: key == "adaptation" and "diag" for key in low_rank_options()}
 
 
 def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
@@ -93,3 +82,59 @@ def loo(idata: Any) -> tuple[Any, Any, float, float]:
         found = arviz().loo(idata, pointwise=True)
     terms, p = (found.elpd_i, found.p) if hasattr(found, "elpd_i") else (found.loo_i, found.p_loo)
     return terms.to_numpy().ravel(), found.pareto_k.to_numpy().ravel(), found.good_k, float(p)
+
+
+def run_nutpie(
+    functions: tuple[object, object],
+    chains: Sequence[tuple[np.ndarray, np.ndarray, int]],
+    draws: int,
+    step: float,
+    depth: int,
+    cores: int,
+    statistics: Sequence[str],
+) -> dict[str, np.ndarray]:
+    """NUTS on C functions, with a fixed step and a unit mass matrix: "z" and `statistics` by chain.
+
+    `functions` are the log-density and the expansion, and each chain is their argument, a start
+    and a seed. Two things here are not public in nutpie. It takes C functions only inside its
+    `CompiledPyMCModel`. And it cannot be given a mass matrix, but makes one from the first gradient
+    that it asks for, so the log-density must answer its first call with ones.
+    """
+    import nutpie
+    import pyarrow
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    size = len(chains[0][1])
+    shared = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel)) | {
+        "compiled_logp_func": functions[0],
+        "compiled_expand_func": functions[1],
+        "n_expanded": size,
+        "shape_info": (["z"], [slice(0, size)], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {"z": (size,)},
+    }
+    # nutpie insists on one draw of tuning, in which nothing changes. A blocking run would swallow
+    # Ctrl-C and return its draws so far as if they were all.
+    options = {"tune": 1, "draws": max(draws - 1, 1), "chains": 1, "cores": 1, "maxdepth": depth}
+    options |= {"blocking": False, "return_raw_trace": True, "progress_bar": False}
+    running: list[Any] = []
+    traces = []
+    try:
+        for number, (argument, start, seed) in enumerate(chains, 1):
+            own = {"user_data": argument, "initial_point_func": lambda _, z=start: z.copy()}
+            model = CompiledPyMCModel(**shared | own)
+            fixed = repr(float(step))
+            running.append(nutpie.sample(model, seed=seed, step_size_adapt_method=fixed, **options))
+            while running and (len(running) == cores or number == len(chains)):
+                traces.append(running[0].wait().get_arrow_trace())
+                del running[0]
+    except BaseException:
+        for sampler in running:
+            with contextlib.suppress(Exception):  # it may have ended by itself
+                sampler.cancel()
+        raise
+    z = [np.asarray(pyarrow.array(trace[0][0].column("z")).flatten()) for trace in traces]
+    return {"z": np.reshape(z, (len(chains), -1, size))[:, :draws]} | {
+        name: np.array([np.asarray(pyarrow.array(t[1][0].column(name)))[:draws] for t in traces])
+        for name in statistics
+    }

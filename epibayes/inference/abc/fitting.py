@@ -19,8 +19,9 @@ from epibayes.agents.checks import number, whole
 from epibayes.errors import EpibayesError
 from epibayes.inference.abc import model as agent_model
 from epibayes.inference.abc import summaries
+from epibayes.inference.samplers.gradient_free_smc import sample_smc
 from epibayes.inference.samplers.settings import Settings
-from epibayes.inference.samplers.smc import sample_smc
+from epibayes.inference.samplers.table import sampler_named
 from epibayes.simulation.labels import by_chain
 from epibayes.specification.agents import SIMULATED, AgentDeclaration
 
@@ -95,6 +96,7 @@ def fit(study: AgentDeclaration, settings: Settings) -> tuple[dict[str, Any], di
 
 def _chosen(study: AgentDeclaration, settings: Settings) -> tuple[float, int, int, Settings]:
     """The tolerance, the numbers of pilot runs and of index cases, and the settings of SMC."""
+    sampler_named(settings.sampler)
     if settings.sampler in _REFUSED:
         raise EpibayesError(
             f"{_REFUSED[settings.sampler]}, and an agent model has none that can be computed: it "

@@ -21,10 +21,11 @@ from epibayes.inference.impossible import why_impossible
 from epibayes.inference.plans.hidden_paths import Inferred, importance
 from epibayes.inference.plans.problem import Problem
 from epibayes.inference.plans.smooth import density_of
-from epibayes.inference.samplers import nuts as samplers
+from epibayes.inference.samplers.gradient_free_smc import sample_smc
+from epibayes.inference.samplers.modes import modes_of
+from epibayes.inference.samplers.nuts import nuts
 from epibayes.inference.samplers.pmcmc import metropolis
 from epibayes.inference.samplers.settings import Samples, Settings
-from epibayes.inference.samplers.smc import sample_smc
 from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.processes.stochastic import filter_of, passes, with_path
@@ -86,10 +87,10 @@ def sample(problem: Problem, particles: int | None) -> tuple[Samples, Inferred]:
     options = {} if settings.sampler == "smc" else settings.take(starts=8, thin=None, reweight=True)
     settings.say("Fitting the map of expected flows")
     density = density_of(rough.study, problem.steps)
-    modes = samplers.modes_of(density, problem.prior, settings, options.get("starts", 8))
+    modes = modes_of(density, problem.prior, settings, options.get("starts", 8))
     if not modes:
         raise EpibayesError(why_impossible(rough))
-    samples = samplers.nuts(density, modes, dataclasses.replace(settings, progressbar=False))
+    samples = nuts(density, modes, dataclasses.replace(settings, progressbar=False))
     draws = _draws(problem, samples.values)
     settings.say("Trying the particle filter")
     particles, noise = (particles, None) if particles else _enough_particles(draws)

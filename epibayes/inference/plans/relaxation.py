@@ -2,47 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.inference.density.hidden_basis import Straightened
-from epibayes.inference.density.model import build_model
+from epibayes.inference.density.compiled import Density
 from epibayes.inference.plans.hidden_paths import Inferred, importance
 from epibayes.inference.plans.problem import Problem
-from epibayes.inference.plans.smooth import structure
-from epibayes.inference.samplers import modes as optimisation
-from epibayes.inference.samplers import nuts as samplers
+from epibayes.inference.plans.smooth import density_of
+from epibayes.inference.samplers.modes import find_modes
+from epibayes.inference.samplers.nuts import nuts
 from epibayes.inference.samplers.settings import Samples
 from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.processes.hidden_counts import NAME, TILT, Hidden
 from epibayes.simulation.processes.stochastic import with_path
 from epibayes.simulation.runs import Run
-from epibayes.specification.declaration import Declaration
 
-_LONG_RIDGE = 0.2  # an sd on the unconstrained scale, beyond which the tails need more draws
 _LEAST_EFFICIENCY = 0.5
 _LARGEST_SHIFT = 0.25  # of a posterior mean, in posterior standard deviations
 
 
-_COMPILED: dict[str, Straightened] = {}
-
-
-def _density(study: Declaration, steps: float, hidden: Hidden) -> Any:
-    """Compiled once for successive fits that differ only in their observed values."""
-    key = structure(study, steps)
-    if key not in _COMPILED:
-        _COMPILED.clear()
-        _COMPILED[key] = Straightened(build_model(study, steps, False), int(hidden.free.sum()))
-    observed = (series for series in study.series.values() if len(series.rows))
-    return _COMPILED[key].with_data({series.data_name: series.values for series in observed})
-
-
-def _candidates(problem: Problem, density: Any, hidden: Hidden) -> np.ndarray:
+def _candidates(problem: Problem, density: Density, hidden: Hidden) -> np.ndarray:
     """Draws of the priors, each with hidden counts that are some multiple of the smoothed data."""
     study, rng, count = problem.study, problem.settings.rng("starts"), 200
     level = np.zeros(len(hidden.nodes))
@@ -52,10 +33,8 @@ def _candidates(problem: Problem, density: Any, hidden: Hidden) -> np.ndarray:
     logs = np.broadcast_to(np.log1p(level), hidden.free.shape)[hidden.free]
     logs = logs + rng.uniform(0, 2.5, (count, 1))
     if problem.prior is None:
-        return np.hstack([rng.standard_normal((count, density.leading)), logs])
-    return density.plain.unconstrain(
-        {k: v[:count] for k, v in problem.prior.items()} | {NAME: logs}
-    )
+        return np.hstack([rng.standard_normal((count, density.size - logs.shape[1])), logs])
+    return density.unconstrain({k: v[:count] for k, v in problem.prior.items()} | {NAME: logs})
 
 
 def sample(problem: Problem, trial: Run) -> tuple[Samples, Inferred]:
@@ -63,19 +42,16 @@ def sample(problem: Problem, trial: Run) -> tuple[Samples, Inferred]:
     study, settings, hidden = problem.study, problem.settings, Hidden(trial)
     starts = settings.take(starts=4)["starts"]
     settings.say("Compiling the model")
-    density = _density(study, problem.steps, hidden)
+    density = density_of(study, problem.steps)
     settings.say("Looking for the mode")
     candidates = _candidates(problem, density, hidden)
-    modes = optimisation.find_modes(density.with_data({TILT: 1}), candidates, starts, density.dense)
+    modes = find_modes(density.with_data({TILT: 1}).rows, candidates, starts, density.dense)
     if not modes:
         raise EpibayesError(
             "The chain's density is zero at every starting point. Check that its rates are "
             'finite under the priors, or give the chain method = "filter".'
         )
-    density, modes[0] = density.along(modes[0])
-    if density.dense and np.linalg.norm(modes[0].scale[: density.leading], 2) > _LONG_RIDGE:
-        settings = dataclasses.replace(settings, draws=settings.draws or 2000)
-    samples = samplers.nuts(density, modes, settings)
+    samples = nuts(density, modes, settings)
     for mode in samples.record["modes"]:
         del mode["at"][NAME]
     logs = samples.values.pop(NAME)
