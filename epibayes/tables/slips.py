@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.days import iso, month_of, month_start
+from epibayes.tables.days import day_number, iso, month_of, month_start
 from epibayes.tables.options import Options, say
 
 _YEAR = 365.25
@@ -70,6 +71,17 @@ def _evenness(days: np.ndarray) -> np.ndarray:
     return np.array(
         [np.unique(s, return_counts=True)[1].max() / len(s) if len(s) else 0 for s in steps]
     )
+
+
+def year_hint(date: object, rows: pd.Index) -> str:
+    """A question, after a space, if a date lies most of a year or more outside the rows."""
+    if not isinstance(date, pd.Timestamp) or not isinstance(rows, pd.DatetimeIndex):
+        return ""
+    day, first, last = (day_number(when) for when in (date, rows[0], rows[-1]))
+    reach = 300 + (last - first) / len(rows)  # Yearly rows start a year before their first.
+    if first - reach < day < last + reach:
+        return ""
+    return f" Is the year of {iso(day)} mistyped? The data start on {iso(first)}."
 
 
 def mistyped_years(days: np.ndarray, line_list: bool) -> dict[int, float]:

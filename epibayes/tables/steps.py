@@ -58,9 +58,13 @@ def given_step(times: Times, options: Options) -> Step | None:
     return Step(DAYS[every]) if every in DAYS else Step(MONTHS[every], monthly=True)
 
 
+def _is_monthly(days: np.ndarray) -> bool:
+    return bool(ends_month(days).all() or np.ptp(days - month_start(month_of(days))) == 0)
+
+
 def on_schedule(seen: np.ndarray) -> np.ndarray | None:
     """When weekly or monthly reports were due, if some came a little early or late."""
-    if len(seen) < 3:
+    if len(seen) < 3 or _is_monthly(seen):
         return None
     usual = float(np.median(np.diff(seen)))
     candidates = []
@@ -71,9 +75,11 @@ def on_schedule(seen: np.ndarray) -> np.ndarray | None:
             months = month + np.array([[-1], [0], [1]])
             due = np.minimum(month_start(months) + offset, month_start(months + 1) - 1)
             candidates.append(due[np.abs(due - seen).argmin(axis=0), np.arange(len(seen))])
-    if usual >= 6 and abs(usual - 7 * round(usual / 7)) <= (1 if len(seen) > 4 else 2):
+    if 6 <= usual <= 29 and abs(usual - 7 * round(usual / 7)) <= (1 if len(seen) > 4 else 2):
         weekday = np.bincount((seen % 7).astype(int)).argmax()
-        candidates.append(seen + (weekday - seen + 3) % 7 - 3)
+        due = seen + (weekday - seen + 3) % 7 - 3
+        if not (np.diff(due) % (7 * round(usual / 7))).any():
+            candidates.append(due)
     due = max(candidates, key=lambda dates: (dates == seen).sum(), default=seen)
     close = np.abs(due - seen).max() <= _LEEWAY and (np.diff(due) > 0).all()
     return due if close and 0.5 <= np.mean(due == seen) < 1 else None
@@ -85,9 +91,7 @@ def infer_step(
     """The step of the grid that the times lie on, or None if they are uneven."""
     if len(seen) == 1:
         return None
-    monthly = times.dated and bool(
-        ends_month(seen).all() or np.ptp(seen - month_start(month_of(seen))) == 0
-    )
+    monthly = times.dated and _is_monthly(seen)
     monthly &= len(seen) > 2 or bool(np.diff(seen)[0] % 7)
     gaps = np.diff(month_of(seen) if monthly else seen)
     step = Step(float(gaps.min()), monthly)
