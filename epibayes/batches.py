@@ -5,11 +5,11 @@ from __future__ import annotations
 import concurrent.futures as futures
 import contextlib
 import hashlib
-import importlib.metadata
 import importlib.util
 import json
 import os
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from epibayes.errors import EpibayesError
+from epibayes.errors import EpibayesError, EpibayesWarning
+from epibayes.provenance import code_digest
 
 Result = dict[str, Any]
 Task = Callable[[Any, Any], Mapping[str, Any]]
@@ -59,7 +60,15 @@ def run_batch(
         None for all local cores; a number of local processes (1 runs in this one); any
         `concurrent.futures.Executor`; a Dask client; or the address of a Dask scheduler.
     directory
-        Where finished tasks are kept, each under a name made from all its inputs.
+        Where finished tasks are kept, each under a name made from its inputs and from the code
+        that it runs.
+    label, progressbar
+        What the progress bar says, and whether to show one.
+
+    Returns
+    -------
+    list
+        Each task's result, or a `Failure` in its place.
     """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -78,7 +87,16 @@ def run_batch(
         bar = progress.add_task(label, total=len(tasks), completed=len(results))
         for i, result in _finished(function, shared, pending, executor):
             if files and not isinstance(result, Failure):
-                _write(files[i], result)
+                try:
+                    _write(files[i], result)
+                except OSError as error:
+                    files = None
+                    warnings.warn(
+                        f"Cannot keep finished tasks in {directory}: {error.strerror}. The batch "
+                        "goes on, but a rerun would repeat the tasks from here.",
+                        EpibayesWarning,
+                        stacklevel=2,
+                    )
             results[i] = result
             progress.advance(bar)
     return [results[i] for i in range(len(tasks))]
@@ -212,8 +230,7 @@ def _files(directory: Path, function: Task, shared: Any, tasks: Sequence[Any]) -
         raise EpibayesError(
             f"Cannot keep finished tasks in {directory}: {error.strerror}. Choose another folder."
         ) from None
-    origin = [importlib.metadata.version("epibayes"), function.__module__, function.__qualname__]
-    common = hashlib.sha256(_json([origin, shared], True).encode()).hexdigest()
+    common = hashlib.sha256(_json([code_digest(function), shared], True).encode()).hexdigest()
     digests = (hashlib.sha256(_json([common, task], True).encode()) for task in tasks)
     return [directory / f"task-{digest.hexdigest()[:24]}.npz" for digest in digests]
 
@@ -222,9 +239,12 @@ def _write(file: Path, result: Result) -> None:
     arrays = {key: value for key, value in result.items() if isinstance(value, np.ndarray)}
     plain = {key: value for key, value in result.items() if key not in arrays}
     partial = file.with_suffix(f".{os.getpid()}.part")
-    with partial.open("wb") as stream:
-        np.savez(stream, *arrays.values(), plain=json.dumps([list(arrays), plain]))
-    partial.replace(file)
+    try:
+        with partial.open("wb") as stream:
+            np.savez(stream, *arrays.values(), plain=json.dumps([list(arrays), plain]))
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _read(file: Path) -> Result:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import importlib.util
 import json
 import os
@@ -19,25 +19,22 @@ from typing import Any
 import numpy as np
 import platformdirs
 
+from epibayes import folders
+
 _MOST_RECORDS = 200
+_ROOM = 20_000_000  # bytes; a disk with less is as good as full
+_LIBRARIES = ("pymc", "pytensor", "numba", "numpy", "scipy", "sympy", "nutpie")
 
 
 @functools.cache
 def directory() -> Path:
     """The cache: $EPIBAYES_CACHE, else the user's cache folder, else a temporary one."""
     path = Path(os.environ.get("EPIBAYES_CACHE") or platformdirs.user_cache_dir("epibayes"))
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError:
-        path = Path(tempfile.mkdtemp(prefix="epibayes-"))
-        atexit.register(_remove, path, os.getpid())
-    return path
-
-
-def _remove(path: Path, owner: int) -> None:
-    if os.getpid() == owner:
-        shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        if folders.writable(path) and shutil.disk_usage(path).free > _ROOM:
+            tempfile.TemporaryFile(dir=path).close()
+            return path
+    return Path(folders.temporary())
 
 
 def digest(text: str) -> str:
@@ -130,9 +127,8 @@ def recall(key: str) -> Any:
 
 @functools.cache
 def fingerprint() -> str:
-    """Stands for the code that builds a model: this package's source, and PyMC's version."""
-    import importlib.metadata
-
-    files = sorted(Path(__file__).parent.glob("*/**/*.py"))
+    """Stands for the code that computes results: this package's, and its libraries' versions."""
+    root = Path(__file__).parent
+    files = sorted(f for f in root.rglob("*.py") if f.relative_to(root).parts[0] != "cli")
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return " ".join([source, *map(importlib.metadata.version, ("epibayes", "pymc", "pytensor"))])
+    return " ".join([source, *map(importlib.metadata.version, _LIBRARIES)])

@@ -157,7 +157,7 @@ def _filters(name: str, conditions: tuple[str, ...]) -> dict[str, list[str]]:
     return filters
 
 
-@click.command(short_help="Print a table as it is understood.")
+@click.command()
 @click.argument("file", type=click.Path())
 @table_options
 def data(file: str, table: dict[str, Any]) -> None:

@@ -11,13 +11,14 @@ from typing import Any
 import click
 
 import epibayes as eb
-from epibayes.cli import overview, printing
+from epibayes.cli import console, keeping, overview, printing
 from epibayes.cli.studies import assignments, study_options
-from epibayes.workflow import description, storage
+from epibayes.specification.declaration import Declaration
+from epibayes.workflow import description, preflight, storage
 from epibayes.workflow.study import Study
 
 
-@click.command(short_help="Sample a study's posterior.")
+@click.command()
 @study_options
 @click.option("--sampler", type=click.Choice(["nuts", "smc", "map"]), help="By default nuts.")
 @click.option("--draws", type=int, metavar="N", help="Draws in each chain.")
@@ -52,6 +53,8 @@ def fit(
     declared = study() if steps is None else study().replace(steps=steps)
     for note in getattr(declared, "notes", None) or description.notes(declared):
         printing.paragraph(f"Note: {note}", err=True)
+    if isinstance(declared, Declaration):
+        preflight.check_scenarios(declared)
     options = settings | assignments(extra, "--sampler-option")
     if by_stage:
         staged = declared.fit_stages(progressbar=not quiet, **options)
@@ -60,16 +63,21 @@ def fit(
         results = {"": declared.fit(progressbar=not quiet, **options)}
     if out is not None:
         for folder, result in results.items():
-            result.save(out / folder)
+            keeping.save(result, out / folder)
     for folder, result in results.items():
-        click.echo(f"\n{folder}\n" * by_stage, nl=False)
-        if full:
-            overview.full(result)
-        else:
-            overview.brief(result, out and out / folder)
-        if out is not None:
-            eb.write_report(result, out / folder, shlex.join(["epibayes", *sys.argv[1:]]))
+        with keeping.guarding(result, out and out / folder):
+            click.echo(f"\n{folder}\n" * by_stage, nl=False)
+            if full:
+                overview.full(result)
+            else:
+                overview.brief(result, out and out / folder)
+            if out is not None:
+                eb.write_report(result, out / folder, shlex.join(["epibayes", *sys.argv[1:]]))
+    if lost := console.output_error():
+        click.echo(f"The results could not all be printed: {lost.strerror}.", err=True)
     where = f"Saved in {out}." if out else "Not saved: add --out DIR to keep it."
+    if lost and out is None:
+        where = " ".join(map(keeping.rescue, results.values()))
     click.echo(f"Seed {result.record['seed']}. {where}", err=True)
     if strict and not all(result.diagnose().converged for result in results.values()):
         raise click.exceptions.Exit(3)

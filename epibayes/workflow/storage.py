@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import os
 import tempfile
@@ -11,15 +12,30 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import Declaration
-from epibayes.tables.cells import escaped
+from epibayes.tables.writing import to_csv
 from epibayes.workflow.migrations import FORMAT, migrated
 
 FIT = "fit.nc"
 # Files that describe one fit, and so must not outlive it.
 _DERIVED = ("summary.csv", "comparison.csv", "report.html")
+_WORTH_COMPRESSING, _CHUNK = 1000, 2**17  # numbers
+_TRIAL = 4096  # bytes, since a full disk still takes an empty file
+
+
+class WriteError(EpibayesError):
+    """A folder that cannot be written to, or a disk that is full."""
+
+    def __str__(self) -> str:
+        return f"{self.cause} Choose another folder."
+
+    @property
+    def cause(self) -> str:
+        """What went wrong, without a remedy."""
+        return "Cannot write to the folder {}: {}.".format(*self.args)
 
 
 def attributes(study: Declaration, record: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,17 +60,15 @@ def _staging(directory: Path) -> Iterator[Path]:
             yield Path(folder)
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror or error
-        raise EpibayesError(
-            f"Cannot write to the folder {directory}: {cause}. Choose another folder."
-        ) from None
+        raise WriteError(directory, str(cause)) from None
 
 
 def check_writable(directory: Path) -> None:
     """Refuse a folder that a fit could not be saved in. It leaves nothing behind."""
     missing = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
     try:
-        with _staging(directory):
-            pass
+        with _staging(directory) as staged:
+            (staged / FIT).write_bytes(bytes(_TRIAL))
     finally:
         for path in missing:
             with contextlib.suppress(OSError):
@@ -78,25 +92,15 @@ def _publish(staged: Path, directory: Path) -> None:
         path.replace(directory / path.name)
 
 
-def to_csv(table: pd.DataFrame) -> str:
-    """A table as CSV in which no text can run as a spreadsheet formula."""
-    cells = table.reset_index().map(lambda cell: escaped(cell) if isinstance(cell, str) else cell)
-    return cells.to_csv(index=False, lineterminator="\n")
-
-
 def save(
     directory: Path,
-    groups: Mapping[str, Any],
+    groups: Mapping[str, xr.Dataset],
     attrs: Mapping[str, Any],
     tables: Mapping[str, pd.DataFrame],
 ) -> Path:
     """Write everything beside the earlier result, then move it into place."""
-    import xarray as xr
-
-    tree = xr.DataTree.from_dict(dict(groups))
-    tree.attrs.update(attrs)
     with _staging(directory) as staged:
-        tree.to_netcdf(staged / FIT, engine="h5netcdf")
+        (staged / FIT).write_bytes(_netcdf(groups, attrs))
         for name, table in tables.items():
             (staged / name).write_text(to_csv(table), encoding="utf-8")
         replaced = (directory / FIT).exists()
@@ -106,10 +110,34 @@ def save(
     return directory
 
 
+def _netcdf(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> memoryview:
+    """The file, compressed without loss. It is made in memory: HDF5 crashes if a write fails."""
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    tree.attrs.update(attrs)
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": _chunk(item.shape)}
+            for key, item in group.data_vars.items()
+            if item.dtype.kind in "biuf" and item.size >= _WORTH_COMPRESSING
+        }
+        for name, group in groups.items()
+    }
+    file = io.BytesIO()
+    tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    return file.getbuffer()
+
+
+def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole trailing axes, up to a size that HDF5's cache holds."""
+    sizes, room = [], _CHUNK
+    for length in reversed(shape):
+        sizes.append(max(1, min(length, room)))
+        room //= sizes[-1]
+    return tuple(reversed(sizes))
+
+
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """The groups, the study and the record in a saved fit."""
-    import xarray as xr
-
     file = path / FIT if path.is_dir() else path
     if not file.is_file():
         raise EpibayesError(
