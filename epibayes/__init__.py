@@ -6,6 +6,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from epibayes.folders import stand_in_for_home
 from epibayes.released import MovedModules
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ _PUBLIC = {
 }
 __all__ = list(_PUBLIC)
 sys.meta_path.append(MovedModules())
+stand_in_for_home()
 
 
 def __getattr__(name: str) -> Any:

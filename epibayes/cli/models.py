@@ -14,6 +14,7 @@ import click
 from epibayes.cli import printing
 from epibayes.cli.studies import chosen_file, study_options
 from epibayes.errors import EpibayesError
+from epibayes.tables.writing import to_csv
 from epibayes.workflow import description
 from epibayes.workflow.model_files.reading import read_model, time_column
 from epibayes.workflow.model_files.starters import STARTERS, Starter, starter
@@ -66,7 +67,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _csv(frame: pd.DataFrame) -> str:
-    return frame.to_csv(float_format="%.12g", lineterminator="\n")
+    return to_csv(frame, float_format="%.12g")
 
 
 def _seed(given: int | None) -> int:

@@ -227,12 +227,6 @@ def chosen_file() -> str | None:
     return name if _is_file(name) else None
 
 
-@click.command("list")
-def list_studies() -> None:
-    """List the published studies."""
-    printing.table(["study", ""], ([k, title] for k, (_, title) in papers.STUDIES.items()), (0, 1))
-
-
 @click.command()
 @study_options
 def show(study: Callable[[], Study]) -> None:

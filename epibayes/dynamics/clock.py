@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError, nearest
+from epibayes.tables.slips import year_hint
 
 DAY = pd.Timedelta(days=1)
 
@@ -94,8 +95,8 @@ class Clock:
         )
         if clock.time(index[0]) < 0:
             raise EpibayesError(
-                f"The first time, {plain(index[0])}, is before the start, {plain(clock.start)}. "
-                "Move the start back, or drop the earlier rows."
+                f"The first time, {plain(index[0])}, is before the start, {plain(clock.start)}."
+                f"{year_hint(clock.start, index)} Move the start back, or drop the earlier rows."
             )
         return clock
 

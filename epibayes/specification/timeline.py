@@ -10,6 +10,7 @@ import pandas as pd
 from epibayes.dynamics.clock import Clock, index_of, moment, plain, usual_interval
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.errors import EpibayesError
+from epibayes.tables.slips import year_hint
 
 _MAX_DAYS = 100_000  # near the longest span that pandas can hold
 
@@ -26,6 +27,12 @@ class Timeline:
         if start is None and self.spacing is not None:
             start = data[0] - self.spacing
         self.clock = Clock.of(data, start, changes_at)
+        for date in (self.clock.start, None if end is None else moment(end)):
+            hint = year_hint(date, data)
+            if hint and abs(pd.Timestamp(date).toordinal() - data[0].toordinal()) > _MAX_DAYS:
+                raise EpibayesError(
+                    f"That is too far from the data: over {_MAX_DAYS:,} days.{hint}"
+                )
         earlier = [] if self.spacing is None else self._walk(data[0], -1, 1e-9)
         self.spacing = usual_interval(data) if self.spacing is None else self.spacing
         self.padded = len(earlier)

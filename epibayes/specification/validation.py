@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epibayes.dynamics.clock import Clock, index_of, plain
+from epibayes.dynamics.clock import Clock, index_of, moment, plain
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import dependency_order, parse
 from epibayes.dynamics.schedules import KINDS, Schedule, Stages
@@ -20,6 +21,7 @@ from epibayes.specification.records import about
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.units import check_units
 from epibayes.specification.vocabulary import QUERIES, REPRODUCTION_NUMBERS, names_of
+from epibayes.tables.slips import year_hint
 
 _SYNTAX = ("number", "list", "index")
 
@@ -67,7 +69,9 @@ def _settings(study: Declaration) -> None:
         if getattr(study, key) is not None and (study.start is not None or study.data is not None):
             with about(key):
                 if clock.time(getattr(study, key)) < 0:
-                    raise EpibayesError(f"{key} is before the start. Give a later one.")
+                    rows = pd.Index([]) if study.data is None else study.data.index
+                    hint = year_hint(moment(getattr(study, key)), rows) or " Give a later one."
+                    raise EpibayesError(f"{key} is before the start.{hint}")
     for label, date in study.stages.items():
         with about("stages", label):
             study.clock.time(date)

@@ -17,6 +17,7 @@ from epibayes.inference.abc import summaries
 from epibayes.inference.samplers.settings import Settings
 from epibayes.specification.agents import SIMULATED, AgentDeclaration
 from epibayes.tables import read_table
+from epibayes.workflow import preflight
 from epibayes.workflow.agent_fit import AgentFit
 from epibayes.workflow.study import Study
 
@@ -142,6 +143,7 @@ class AgentStudy(AgentDeclaration):
             progressbar=progressbar,
             options=options,
         )
+        preflight.check_size(settings, len(self.priors))
         fit = AgentFit(self, *agent_fitting.fit(self, settings))
         fit._warn()
         return fit

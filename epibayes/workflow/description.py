@@ -12,6 +12,7 @@ from epibayes.dynamics.expressions.parsing import parse
 from epibayes.simulation import reproduction_notes
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.priors import Prior
+from epibayes.tables.slips import year_hint
 
 
 def sections(study: Declaration) -> dict[str, dict[str, str]]:
@@ -56,6 +57,8 @@ def _shown(value: Any) -> str:
 def notes(study: Declaration) -> list[str]:
     """What was assumed about the data, and what was declared to no effect."""
     found = list(study.data.attrs.get("notes", ())) if study.data is not None else []
+    if study.data is not None and (hint := year_hint(study.clock.start, study.data.index)):
+        found.append(f"The study starts long before its first row.{hint}")
     flows = [name for name, series in study.series.items() if study.counts_flow(series.mean)]
     if study.data is not None and flows:
         first = study.data.index[0]

@@ -342,14 +342,17 @@ class Fit(Estimate[StudyT]):
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Write fit.nc, summary.csv and, if there are published figures, comparison.csv.
 
-        An earlier result in the folder stays whole until all the new files are complete.
+        An earlier result in the folder stays whole until the new draws and summary are complete.
+        The comparison is computed after that, so that it cannot lose them.
         """
-        tables = {"summary.csv": self._summary}
-        if self.study.published:
-            tables["comparison.csv"] = comparison.stored(self._comparison)
         attributes = storage.attributes(self.study, self.record)
         attributes["verdict"] = repr(self.diagnose())
-        return storage.save(Path(directory), self._groups, attributes, tables)
+        folder = Path(directory)
+        storage.save(folder, self._groups, attributes, {"summary.csv": self._summary})
+        if self.study.published:
+            table = storage.to_csv(comparison.stored(self._comparison))
+            storage.write_files(folder, {"comparison.csv": table})
+        return folder
 
 
 def _parameters(study: Any, noise: bool = True) -> list[str]:

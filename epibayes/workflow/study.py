@@ -24,7 +24,7 @@ from epibayes.inference.samplers.settings import Settings
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.records import from_record
 from epibayes.specification.validation import validate
-from epibayes.workflow import changes, display, stages
+from epibayes.workflow import changes, display, preflight, stages
 from epibayes.workflow.description import describe
 from epibayes.workflow.fit import Fit
 from epibayes.workflow.point import Point
@@ -147,6 +147,7 @@ class Study(Declaration):
         settings = Settings(
             chosen, sampler, draws, tune, chains, cores, target_accept, progressbar, options
         )
+        preflight.check(self, settings)
         fit = Fit(self, *fitting.fit(self, settings, refine))
         fit._warn()
         return fit
