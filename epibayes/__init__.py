@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from epibayes.workflow.fit import Fit as Fit
     from epibayes.workflow.loading import load as load
     from epibayes.workflow.model_files.reading import read_model as read_model
+    from epibayes.workflow.outside_draws import from_idata as from_idata
     from epibayes.workflow.particle_filter import ParticleFilter as ParticleFilter
     from epibayes.workflow.side_by_side import compare_published as compare_published
     from epibayes.workflow.study import Study as Study
@@ -54,6 +55,7 @@ _PUBLIC = {
     "compare_published": "workflow.side_by_side:compare_published",
     "estimate_rt": "analysis.renewal:estimate_rt",
     "format_table": "report.tables:format_table",
+    "from_idata": "workflow.outside_draws:from_idata",
     "linear": "dynamics.schedules:Linear",
     "load": "workflow.loading:load",
     "logistic": "dynamics.schedules:Logistic",

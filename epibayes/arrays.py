@@ -21,3 +21,6 @@ Array: TypeAlias = "Floats | TensorVariable"
 ByName: TypeAlias = Mapping[str, Floats]
 # A date, as text or as an object, or a plain time.
 Moment: TypeAlias = str | float | datetime.date | np.datetime64
+
+
+Seed: TypeAlias = int | np.random.Generator | None

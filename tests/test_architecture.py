@@ -10,6 +10,7 @@ import epibayes
 ROOT = Path(epibayes.__file__).parent
 LAYERS = [
     "tables",
+    "drawing",
     "dynamics",
     "agents",
     "specification",

@@ -59,7 +59,8 @@ def arguments(function):
 
 
 def flags(command):
-    return [name for p in command.params for name in (*p.opts, *p.secondary_opts)]
+    options = (p for p in command.params if isinstance(p, click.Option))
+    return [name for p in options for name in (*p.opts, *p.secondary_opts)]
 
 
 def surface():

@@ -11,6 +11,8 @@ import pandas as pd
 from epibayes.analysis.summary import INTERVAL
 
 PRIOR_DRIVEN = "* Prior-driven: its uncertainty rests mostly on priors."
+FOLDED = "A long vector shows its worst diagnostics; summary.csv and summary() have every element."
+_MOST_SHOWN = 12
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -29,13 +31,30 @@ def interval(row: Any, digits: int = 3) -> str:
     return median if low == high else f"{median} ({low} to {high})"
 
 
-def summary_as_text(table: pd.DataFrame, prior_driven: Collection[str] = ()) -> pd.DataFrame:
+def summary_as_text(
+    table: pd.DataFrame, prior_driven: Collection[str] = (), fold: bool = True
+) -> pd.DataFrame:
     """A summary rounded to its Monte Carlo error. ``attrs["legend"]`` explains it."""
     columns = [key for key in ("map", "mean", "sd", "q2.5", "median", "q97.5") if key in table]
     checks = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
     checks = {key: style for key, style in checks.items() if table[key].notna().any()}
     rows = {}
-    for name, row in table.iterrows():
+    vectors = table.index.str.partition("[").get_level_values(0)
+    long = {name for name, count in vectors.value_counts().items() if count > _MOST_SHOWN and fold}
+    for (name, row), vector in zip(table.iterrows(), vectors, strict=True):
+        if vector in long:
+            own = table[vectors == vector]
+            worst = (
+                own[list(checks)].agg({k: "max" if k == "r_hat" else "min" for k in checks})
+                if checks
+                else {}
+            )
+            cells = [
+                "" if math.isnan(worst[k]) else style.format(worst[k])
+                for k, style in checks.items()
+            ]
+            rows[f"{vector}[{len(own)} values]"] = [""] * len(columns) + cells
+            continue
         error = row["mcse"] if row["mcse"] > 0 else row["sd"] / 30
         places = max(-math.floor(math.log10(error)), 0) if 0 < error < math.inf else None
         plain = places is None or places > 8
@@ -45,5 +64,5 @@ def summary_as_text(table: pd.DataFrame, prior_driven: Collection[str] = ()) -> 
     text = pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, *checks])
     text = text.rename_axis("name")
     marked = f" {PRIOR_DRIVEN}" * bool(len(prior_driven))
-    text.attrs["legend"] = f"Intervals are {INTERVAL}.{marked}"
+    text.attrs["legend"] = f"Intervals are {INTERVAL}.{marked}{f' {FOLDED}' * bool(long)}"
     return text

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 from epibayes.inference import pipeline
+from epibayes.inference.custom_parts import completed
 from epibayes.inference.plans import discrete_time, smooth, stochastic, units
 from epibayes.inference.plans.problem import Plan, Problem
 from epibayes.inference.samplers.settings import Samples, Settings
@@ -20,7 +22,11 @@ PLANS: dict[str, Plan] = {
 
 def sample(problem: Problem) -> Samples:
     """Draws from the posterior, by the plan for the study's process."""
-    return PLANS[problem.study.process.kind](problem)
+    study, check = problem.study, problem.check_steps
+    whole = dataclasses.replace(problem, check_steps=lambda values: check(completed(study, values)))
+    samples = PLANS[study.process.kind](whole)
+    samples.values = completed(study, samples.values)
+    return samples
 
 
 def fit(

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epibayes.arrays import ByName
 from epibayes.dynamics.expressions.parsing import parse
+from epibayes.inference.custom_parts import CustomParts
+from epibayes.inference.density.many_draws import log_priors
+from epibayes.inference.density.model import prior_model
 from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain, labelled, series_dims
@@ -45,7 +49,40 @@ def assemble(
             for name, (dim, labels) in series_dims(study).items()
         }
     )
-    return {name: group for name, group in groups.items() if group is not None}
+    if not study.has_code:
+        groups["log_prior"] = log_prior(prior_model(study)[0], values, samples.chains)
+    elif study.can_build:
+        _add_custom(study, groups, samples, steps, settings)
+    return {name: group for name, group in groups.items() if group}
+
+
+def _add_custom(
+    study: Declaration, groups: dict[str, Any], samples: Samples, steps: float, settings: Settings
+) -> None:
+    parts = CustomParts(study, steps, samples.values, samples.chains)
+    groups["posterior"] = groups["posterior"].assign(parts.posterior())
+    groups["log_prior"] = log_prior(parts.model, samples.values, samples.chains)
+    if terms := parts.log_likelihood():
+        groups["observed_data"].update(parts.observed_data())
+        groups["posterior_predictive"].update(parts.predictions(settings.rng("predict terms")))
+        groups["log_likelihood"] = _with_more(groups["log_likelihood"], terms, samples.chains)
+
+
+def _with_more(known: xr.Dataset, terms: ByName, chains: int) -> xr.Dataset:
+    """The pointwise log-likelihood, joined by that of observations that have no dates."""
+    columns, names = [], []
+    for name, own in known.items():
+        columns.append(own.to_numpy().reshape(-1, own.shape[-1]))
+        names += list(own["series"].to_numpy()) if name == ALL_SERIES else [name] * own.shape[-1]
+    names += [name for name, own in terms.items() for _ in range(own.shape[1])]
+    joined, coords = np.hstack([*columns, *terms.values()]), {"series": ("observation", names)}
+    return xr.Dataset({ALL_SERIES: by_chain(joined, chains, ["observation"], coords)})
+
+
+def log_prior(model: Any, values: ByName, chains: int) -> xr.Dataset:
+    """Each prior's log-density, which power-scaling needs."""
+    terms = log_priors(model, values)
+    return xr.Dataset({name: by_chain(np.array(v), chains, [], {}) for name, v in terms.items()})
 
 
 def quantities(draws: Draws, chains: int) -> xr.Dataset:
@@ -72,7 +109,8 @@ def pointwise(study: Declaration, terms: Mapping[str, np.ndarray], chains: int) 
 
     Several series are joined along "observation", with their names and dates as coordinates.
     """
-    dims = series_dims(study)
+    if not (dims := series_dims(study)):
+        return xr.Dataset()
     if len(dims) == 1:
         ((name, (dim, labels)),) = dims.items()
         return xr.Dataset({name: by_chain(terms[name], chains, [dim], {dim: labels})})

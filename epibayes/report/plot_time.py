@@ -8,42 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.expressions.parsing import parse
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.errors import EpibayesError, nearest
-from epibayes.report import style
-from epibayes.report.style import COLOURS, GREY, INK
-from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.fit import Fit
-
-
-def _breaks(ax: Any, study: Any) -> None:
-    times = list(study.stage_times.values())[1:] if isinstance(study, Declaration) else []
-    for i, time in enumerate(times):
-        label = None if i else "Stage break"
-        ax.axvline(study.clock.at(time), color=GREY, linewidth=0.7, linestyle=":", label=label)
-
-
-def _is_flow(study: Any, expression: str) -> bool:
-    if not isinstance(study, Declaration):
-        return False
-    series = study.series.get(expression)
-    if series is not None and series.observation.cumulative:
-        return False
-    return study.counts_flow(parse(expression) if series is None else series.mean)
-
-
-def _predictions(fit: Fit, scenario: Any, until: Any) -> dict[str, tuple[Any, pd.Series, Any]]:
-    """By series: the draws, the data, and which of the data were fitted."""
-    if not isinstance(fit.study, Declaration):
-        drawn, seen = fit._groups["posterior_predictive"], fit._groups["observed_data"]
-        names = [name for name in drawn if drawn[name].dims[-1] in ("date", "time")]
-        return {k: (drawn[k], seen[k].to_series(), np.ones(seen[k].size, bool)) for k in names}
-    drawn = fit.predict(scenario, until=until)
-    return {
-        name: (drawn[name], series.target, np.isin(np.arange(len(series.target)), series.rows))
-        for name, series in fit.study.series.items()
-    }
+from epibayes.workflow.plots import is_flow, mark_stages
 
 
 def fit(
@@ -55,36 +25,12 @@ def fit(
     log: bool = False,
     ax: Any = None,
 ) -> Any:
-    """The data over the median and the 50% and 95% bands of their posterior predictions.
+    """The data over the median and the 50%, 80% and 95% bands of their posterior predictions.
 
     Data that were not fitted are hollow, and the time after the fitted data is shaded. With `until`
     beyond the data it is a forecast. It returns an array of axes, one for each series.
     """
-    found = _predictions(fit, scenario, until)
-    names = [series] if isinstance(series, str) else list(series or found)
-    for name in (name for name in names if name not in found):
-        raise EpibayesError(f"There is no series '{name}'. {nearest(name, found)}")
-    many = len(names) > 4
-    panels = style.panels(ax, len(names), *((4, (3.0, 2.0)) if many else ()))
-    for panel, name in zip(panels, names, strict=True):
-        drawn, data, fitted = found[name]
-        index = drawn.get_index(drawn.dims[-1])
-        flow = _is_flow(fit.study, name)
-        rows = slice(int(flow and fit.study.clock.time(index[0]) == 0), None)
-        style.fan(panel, index[rows], drawn[..., rows], COLOURS[0], "Predicted (50%, 95%)")
-        dots = {"linestyle": "", "marker": "o", "markersize": 2 if many else 3, "color": INK}
-        panel.plot(data[fitted], label="Fitted data", **dots)
-        if len(others := data[~fitted][: index[-1]].dropna()):
-            panel.plot(others, label="Not fitted", markerfacecolor="none", mew=0.6, **dots)
-        last = getattr(fit.study, "fitted_index", index)[-1]
-        if last < index[-1]:
-            panel.axvspan(last, index[-1], color=GREY, alpha=0.1, linewidth=0)
-        _breaks(panel, fit.study)
-        style.time_axis(panel, index)
-        style.count_axis(panel, name + (style.per_row(index) if flow else ""), log)
-    if not many:
-        style.legend(panels[0])
-    return panels
+    return fit.plot(series, scenario=scenario, until=until, log=log, ax=ax)
 
 
 def _curve(fit: Fit, expression: str, scenario: Any, until: Any) -> tuple[pd.Index, np.ndarray]:
@@ -95,7 +41,7 @@ def _curve(fit: Fit, expression: str, scenario: Any, until: Any) -> tuple[pd.Ind
             'expression of them, such as "cumsum(infection)".'
         )
     index = values.get_index(values.dims[-1])
-    first = int(_is_flow(fit.study, expression) and fit.study.clock.time(index[0]) == 0)
+    first = int(is_flow(fit.study, expression) and fit.study.clock.time(index[0]) == 0)
     return index[first:], values.to_numpy()[..., first:]
 
 
@@ -119,9 +65,9 @@ def trajectories(
     for i, (label, expression) in enumerate(chosen.items()):
         index, values = _curve(fit, expression, scenario, until)
         style.fan(ax, index, values, label=style.text(label), inner=False, **style.look(i))
-    _breaks(ax, fit.study)
+    mark_stages(ax, fit.study)
     style.time_axis(ax, index)
-    flows = all(_is_flow(fit.study, expression) for expression in chosen.values())
+    flows = all(is_flow(fit.study, expression) for expression in chosen.values())
     style.count_axis(ax, ylabel + (style.per_row(index) if flows else ""), log)
     style.legend(ax)
     return ax
@@ -150,7 +96,7 @@ def counterfactual(
         style.fan(ax, index, values, label=style.text(label), inner=False, **style.look(i))
     style.fan(ax, *_curve(fit, quantity, None, index[-1]), INK, "As fitted", inner=False)
     style.time_axis(ax, index)
-    unit = style.per_row(index) if _is_flow(fit.study, quantity) else ""
+    unit = style.per_row(index) if is_flow(fit.study, quantity) else ""
     style.count_axis(ax, ylabel or quantity + unit, log)
     style.legend(ax)
     return ax
@@ -173,7 +119,7 @@ def reproduction_number(
     if np.median(abs(effective / control - 1)[..., -1]) < 0.05:  # one band would hide the other
         effective = np.median(effective, axis=(0, 1))
     style.fan(ax, index, effective, COLOURS[1], "Effective", False, linestyle="--", **line)
-    _breaks(ax, fit.study)
+    mark_stages(ax, fit.study)
     return _around_one(ax, index)
 
 

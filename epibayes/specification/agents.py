@@ -19,6 +19,7 @@ from epibayes.agents.simulation import checked
 from epibayes.dynamics.clock import Clock, index_of, plain, usual_interval
 from epibayes.dynamics.expressions.parsing import check_name, parse
 from epibayes.errors import EpibayesError, nearest
+from epibayes.specification.foreign_priors import is_foreign
 from epibayes.specification.priors import Prior
 from epibayes.specification.published import Published
 from epibayes.specification.records import from_record
@@ -80,7 +81,7 @@ class AgentDeclaration:
             )
         tidy: dict[str, Any] = {
             "parameters": {
-                name: Prior(v) if isinstance(v, str) and Prior.is_written_in(v) else v
+                name: Prior(v) if is_foreign(v) or Prior.is_written_in(str(v)) else v
                 for name, v in self.parameters.items()
             },
             "data": _table(self.data, self.series),

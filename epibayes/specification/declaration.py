@@ -25,6 +25,7 @@ from epibayes.dynamics.solvers.table import SOLVERS, chosen
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification import reproduction, strata, walks
+from epibayes.specification.foreign_priors import unnested
 from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, define, names_in, to_plain
 from epibayes.specification.priors import Prior
@@ -76,6 +77,7 @@ class Declaration:
     name: str = "study"
     title: str = ""
     caveats: Sequence[str] = ()
+    terms: Mapping[str, Callable[..., object] | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.system, System):
@@ -88,6 +90,8 @@ class Declaration:
 
         def each(key: str, read: Callable[[Any, Any], Any]) -> dict[str, Any]:
             given, result = getattr(self, key), {}
+            if key == "parameters":
+                given = unnested(given)
             if key in ("parameters", "initial", "disease_free"):
                 given = strata.by_label(self.system, given, key)
             for name, value in given.items():
@@ -99,6 +103,7 @@ class Declaration:
             "observe": each("observe", read_observation),
             "stages": each("stages", lambda _, date: plain(date)),
             "coords": each("coords", _labels),
+            "terms": each("terms", _term),
             "scenarios": each("scenarios", lambda _, value: from_record(Scenario, value)),
             "published": tuple(from_record(Published, figure) for figure in self.published),
             "caveats": (self.caveats,) if isinstance(self.caveats, str) else tuple(self.caveats),
@@ -272,6 +277,19 @@ class Declaration:
         taken = {*named, *self.definitions, *self.derived, *self.observe}
         return {f"{k}_all" if k in taken else k: parse(text) for k, text in texts.items()}
 
+    @property
+    def has_code(self) -> bool:
+        """Whether any part is written in PyMC, so that its text does not say all about it."""
+        return bool(self.terms or self.definitions.custom)
+
+    @property
+    def can_build(self) -> bool:
+        """Whether the functions of all those parts are at hand."""
+        custom = (
+            getattr(self.definitions[name], "function", None) for name in self.definitions.custom
+        )
+        return None not in (*self.terms.values(), *custom)
+
     def inputs_of(self, expressions: Iterable[Any], frozen: bool = True) -> list[str]:
         """Every name that these definitions rest on, not counting the path's own inputs."""
         named = {**self.system.where, **self.derived, **self.outcomes}
@@ -304,6 +322,8 @@ class Declaration:
             "scenarios": {name: scenario.to_dict() for name, scenario in self.scenarios.items()},
             "published": [figure.to_dict() for figure in self.published],
         }
+        if self.terms:
+            record["terms"] = dict.fromkeys(self.terms)
         if self.data is not None:
             cells = self.data.astype(object).where(self.data.notna(), None)
             record["data"] = {
@@ -339,6 +359,15 @@ def _labels(name: str, labels: Any) -> list[Any]:
     if not found or len(set(map(str, found))) < len(found):
         raise EpibayesError(f'The axis {name} needs a list of different labels, as in ["a", "b"].')
     return found
+
+
+def _term(name: str, function: Any) -> Callable[..., object] | None:
+    if function is not None and not callable(function):
+        raise EpibayesError(
+            f"The term '{name}' must be a function that adds to the PyMC model, such as lambda "
+            'path: pm.Potential("few", -path["I"][-1]).'
+        )
+    return function
 
 
 def _quantity(name: str, text: Any) -> Expression:

@@ -18,7 +18,9 @@ from epibayes.dynamics.expressions.parsing import (
 from epibayes.dynamics.paths import leaves
 from epibayes.dynamics.schedules import KINDS, Schedule
 from epibayes.errors import EpibayesError, nearest
-from epibayes.specification.priors import Prior, as_text
+from epibayes.specification.custom import CUSTOM, CustomPrior
+from epibayes.specification.foreign_priors import as_text, is_foreign
+from epibayes.specification.priors import Prior
 from epibayes.specification.records import about
 
 MAX_PARAMETERS = 200_000
@@ -46,6 +48,10 @@ def define(name: str, value: Any) -> Definition:
                     )
         if isinstance(value, Prior | Expression | Schedule):
             return value
+        if is_foreign(value):
+            return Prior(value)
+        if callable(value) or (isinstance(value, str) and value.startswith(f"{CUSTOM}(")):
+            return CustomPrior(value)
         if isinstance(value, str):
             return Prior(value) if Prior.is_written_in(value) else parse(value)
         if isinstance(value, list | tuple) and any(isinstance(v, str) for v in leaves(value)):
@@ -82,8 +88,8 @@ def to_plain(value: Any) -> Any:
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
-    if isinstance(value, Prior | Expression):
-        return str(value)
+    if isinstance(value, Prior | Expression) or is_foreign(value):
+        return as_text(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -149,6 +155,11 @@ class Parameters(Mapping[str, Definition]):
                     "limit. Write the chain as a vector, with cumsum()."
                 )
         self.priors = {k: v for k, v in self._definitions.items() if isinstance(v, Prior)}
+
+    @property
+    def custom(self) -> list[str]:
+        """The parameters that are written in PyMC."""
+        return [name for name, prior in self.priors.items() if isinstance(prior, CustomPrior)]
 
     def __getitem__(self, name: str) -> Definition:
         return self._definitions[name]

@@ -15,6 +15,8 @@ import numpy as np
 from epibayes import compat  # noqa: F401  (silences a notice that importing PyMC triggers)
 from epibayes.dynamics.expressions.parsing import Expression, from_tree, parse
 from epibayes.errors import EpibayesError, nearest
+from epibayes.specification import intervals
+from epibayes.specification.foreign_priors import as_text, is_foreign, written
 from epibayes.specification.records import about
 
 MAX_ELEMENTS = 100_000
@@ -27,26 +29,67 @@ _RESERVED = {"observed", "rng", "name", "transform", "default_transform", "total
 class Prior:
     """A PyMC distribution with PyMC's arguments, which may be expressions of other parameters.
 
-    >>> Prior("LogNormal", mu="log(2)", sigma=0.5, dims="stage")
-    LogNormal(mu=log(2), sigma=0.5, dims='stage')
+    Wherever a prior is expected, its text or another library's distribution will do too.
 
-    Wherever a prior is expected, its text will do too.
+    Parameters
+    ----------
+    distribution
+        The name of one of PyMC's distributions, or the whole prior as text. It may also be a
+        distribution of PyMC (``pm.LogNormal.dist(0, 1)``), PreliZ, SciPy or pymc-extras.
+    *arguments, **keywords
+        The arguments that go with a name: numbers, lists or expressions, and `dims` or `shape`.
+
+    Examples
+    --------
+    >>> import epibayes as eb
+    >>> eb.Prior("LogNormal", mu="log(2)", sigma=0.5, dims="stage")
+    LogNormal(mu=log(2), sigma=0.5, dims='stage')
+    >>> import scipy.stats
+    >>> eb.Prior(scipy.stats.gamma(3, scale=2))
+    Gamma(alpha=3.0, beta=0.5)
     """
 
-    def __init__(self, distribution: str, /, *arguments: Any, **keywords: Any) -> None:
-        text = distribution.strip()
+    def __init__(self, distribution: object, /, *arguments: object, **keywords: object) -> None:
+        text = as_text(distribution).strip()
         if "(" not in text:
-            written = [as_text(value) for value in arguments]
-            written += [
-                f"{k}={repr(v) if k == 'dims' else as_text(v)}" for k, v in keywords.items()
-            ]
-            text = f"{text}({', '.join(written)})"
+            text = written(text, keywords, *arguments)
+        elif keywords and is_foreign(distribution):
+            text = f"{text[:-1]}, {written('', keywords)[1:]}"
         self.expression = parse(re.sub(r"\b(?:pm|pymc|np)\.|\.dist(?=\s*\()", "", text))
         if not _is_distribution(self.expression.tree):
             raise EpibayesError(
                 f'"{text}" is not a single distribution. Give the prior a name of its own, as in '
                 'x = "Normal(mu=0, sigma=1)", and use that name in the expression.'
             )
+
+    @classmethod
+    def from_interval(
+        cls, low: float, high: float, distribution: str = "LogNormal", *, probability: float = 0.95
+    ) -> Prior:
+        """The prior with a given equal-tailed interval, as papers state them.
+
+        Parameters
+        ----------
+        low, high
+            The bounds of the interval.
+        distribution
+            "LogNormal", "Gamma" or "InverseGamma" for a positive quantity, "Beta" or "LogitNormal"
+            for a share, or "Normal".
+        probability
+            How much of the prior lies between the bounds.
+
+        Returns
+        -------
+        Prior
+            It prints as text that a model file takes too.
+
+        Examples
+        --------
+        >>> import epibayes as eb
+        >>> eb.Prior.from_interval(1.5, 6)
+        LogNormal(mu=1.09861, sigma=0.353653)
+        """
+        return cls(distribution, **intervals.matching(distribution, low, high, probability))
 
     @staticmethod
     def is_written_in(text: str) -> bool:
@@ -90,6 +133,8 @@ class Prior:
                 return _CONSTANTS[node.id]
             if _is_distribution(node):
                 return call(node, lambda family, *a, **k: family.dist(*a, **k))
+            if isinstance(node, ast.UnaryOp) and ast.unparse(node) == "-inf":
+                return -np.inf
             if isinstance(node, ast.List) and _is_distribution(node.elts[0]):
                 return [argument(item) for item in node.elts]
             return value_of(from_tree(node))
@@ -143,13 +188,6 @@ def _shape(value: Any) -> tuple[int, ...]:
             "distribution's shape, write alpha."
         )
     return tuple(map(int, lengths))
-
-
-def as_text(value: Any) -> str:
-    """A number, an expression or nested lists of them, as the text of one expression."""
-    if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(as_text, value))}]"
-    return str(value)
 
 
 def _is_distribution(node: Any) -> bool:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import functools
-import secrets
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from epibayes.agents import state
+from epibayes.arrays import Seed
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError
 from epibayes.inference.abc import fitting as agent_fitting
 from epibayes.inference.abc import model as agent_model
 from epibayes.inference.abc import summaries
 from epibayes.inference.samplers.settings import Settings
+from epibayes.inference.seeds import seed_of
 from epibayes.specification.agents import SIMULATED, AgentDeclaration
 from epibayes.tables import read_table
 from epibayes.workflow import preflight
@@ -119,8 +120,8 @@ class AgentStudy(AgentDeclaration):
         draws: int | None = None,
         chains: int | None = None,
         cores: int | None = None,
-        seed: int | None = None,
-        random_seed: int | None = None,
+        seed: Seed = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
         **options: Any,
     ) -> AgentFit:
@@ -130,10 +131,8 @@ class AgentStudy(AgentDeclaration):
         about one posterior sd (by default 0.4 times the root of the number of priors); `pilot`,
         the runs from which the summaries are learned; and `index_cases`, for counting R0.
         """
-        if None not in (seed, random_seed) and seed != random_seed:
-            raise EpibayesError("seed and random_seed are the same argument. Give only one.")
         settings = Settings(
-            next(value for value in (seed, random_seed, secrets.randbits(32)) if value is not None),
+            seed_of(seed, random_seed),
             sampler,
             draws=draws,
             tune=options.pop("tune", None),

@@ -19,12 +19,14 @@ def _bullets(sentences: Iterable[str]) -> str:
     return f"<ul>{items}</ul>" if items else ""
 
 
-def fit_html(study: Declaration, verdict: Diagnosis, table: pd.DataFrame) -> str:
+def fit_html(
+    study: Declaration, verdict: Diagnosis, headline: Iterable[str], table: pd.DataFrame
+) -> str:
     """The verdict, and the summary as rounded for print."""
     word = "converged" if verdict.converged else '<span style="color: #D55E00">NOT CONVERGED</span>'
     return (
         f"<p><strong>{escape(study.name)}: {word}.</strong> {escape(verdict.headline)}.</p>"
-        f"{_bullets([*verdict.problems, *verdict.notes])}"
+        f"{_bullets([*verdict.problems, *verdict.notes])}<p>{escape(' '.join(headline))}</p>"
         f"{table.to_html(border=0, index_names=False)}<p>{escape(table.attrs['legend'])}</p>"
         f"{_bullets(study.caveats)}"
     )

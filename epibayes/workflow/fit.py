@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import os
@@ -10,11 +11,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from epibayes import compat
-from epibayes.analysis import comparison, rounding, summary
+from epibayes.analysis import comparison, indicators, rounding, summary
 from epibayes.analysis.checks import (
     checking,
     convergence,
@@ -24,21 +26,30 @@ from epibayes.analysis.checks import (
     profiles,
 )
 from epibayes.analysis.checks.findings import Findings
+from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.analysis.forecasting import forecasts
+from epibayes.arrays import Moment
+from epibayes.dynamics.expressions.parsing import parse
+from epibayes.dynamics.paths import check_count
 from epibayes.errors import EpibayesError, EpibayesWarning
-from epibayes.inference.results import quantities
+from epibayes.inference.density.model import prior_model
+from epibayes.inference.results import log_prior, quantities
 from epibayes.released import moved_names
 from epibayes.simulation.draws import Draws
-from epibayes.simulation.labels import by_chain
+from epibayes.simulation.labels import by_chain, labelled
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.published import Published
 from epibayes.specification.scenarios import Scenario
-from epibayes.workflow import display, storage
+from epibayes.workflow import display, plots, storage
+from epibayes.workflow.arviz_data import with_terms_by_series
 from epibayes.workflow.estimate import Estimate, StudyT
 from epibayes.workflow.migrations import FORMAT
 
 if TYPE_CHECKING:
     import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit(Estimate[StudyT]):
@@ -61,18 +72,37 @@ class Fit(Estimate[StudyT]):
     @functools.cached_property
     def idata(self) -> Any:
         """The draws as ArviZ takes them: a DataTree, or InferenceData before ArviZ 1."""
-        return compat.to_idata(self._groups, storage.attributes(self.study, self.record))
+        groups = dict(self._groups)
+        if (
+            "log_prior" not in groups
+            and self.record["format"] == 1
+            and hasattr(self.study, "system")
+        ):
+            model = prior_model(self.study)[0]
+            groups["log_prior"] = log_prior(model, self._unjudged().values, self._chains)
+        return compat.to_idata(
+            with_terms_by_series(groups), storage.attributes(self.study, self.record)
+        )
 
     def __repr__(self) -> str:
         table = self._rounded()
-        return f"{self.diagnose()!r}\n{table.to_string(index_names=False)}\n{table.attrs['legend']}"
+        shown = table.to_string(index_names=False), table.attrs["legend"]
+        return "\n".join([repr(self.diagnose()), *self._headline, *shown])
 
     def _repr_html_(self) -> str:
-        return display.fit_html(self.study, self.diagnose(), self._rounded())
+        return display.fit_html(self.study, self.diagnose(), self._headline, self._rounded())
 
     def _rounded(self) -> pd.DataFrame:
         """The summary as text, with what is prior-driven marked."""
         return rounding.summary_as_text(self._summary, self._findings.prior_driven)
+
+    @functools.cached_property
+    def _headline(self) -> list[str]:
+        """The indicators in words, where the model has them."""
+        try:
+            return indicators.sentences(indicators.indicators(self._unjudged()))
+        except EpibayesError:
+            return []
 
     def _thinned(self, count: int) -> Self:
         """About `count` of the draws, for drawing bands. The verdict stays that of all."""
@@ -116,6 +146,20 @@ class Fit(Estimate[StudyT]):
             prior_driven=self._summary.index.isin(self._findings.prior_driven)
         )
 
+    def indicators(self) -> pd.DataFrame:
+        """Where the epidemic stands in the last fitted row, from 1,000 of the draws.
+
+        Returns
+        -------
+        DataFrame
+            "R_now" is the effective reproduction number, one for each unit if there are units.
+            "growth_rate" is that of the infected over the last row, per day or unit of time; the
+            doubling time is log 2 over it. "attack_rate" is the infections so far per person of the
+            observed population, and counts reinfections. The column "growing" is the probability
+            that R exceeds 1, or that the growth rate exceeds 0.
+        """
+        return indicators.indicators(self._draws())
+
     def diagnose(self) -> convergence.Diagnosis:
         """The verdict on convergence, with a remedy for each problem."""
         return convergence.diagnose(self._summary, self._groups.get("sample_stats"), self.record)
@@ -154,6 +198,81 @@ class Fit(Estimate[StudyT]):
     ) -> xr.DataArray:
         """An expression for every draw, such as "I", "max(I)" or "R_effective"."""
         return self._evaluate(expression, scenario, until)
+
+    def paths(
+        self,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
+        draws: int | None = None,
+    ) -> xr.Dataset:
+        """Every compartment and flow, and the reproduction numbers, over time.
+
+        Parameters
+        ----------
+        scenario, until
+            As in `evaluate`.
+        draws
+            Use only about so many draws, evenly spread.
+
+        Returns
+        -------
+        Dataset
+            Over (chain, draw, date). "R_control" and "R_effective" are there if they exist.
+        """
+        fit = self if draws is None else self._thinned(check_count(draws, "draws"))
+        chosen, change, system = fit._draws(), self.study.scenario(scenario), self.study.system
+        index = chosen.rows(change, until)
+        chosen = ready(chosen, change, index)
+        found = chosen.evaluate(
+            {k: k for k in (*system.compartments, *system.flows)}, change, index
+        )
+        with contextlib.suppress(EpibayesError):  # a model may have no reproduction number
+            found |= chosen.evaluate({k: k for k in ("R_control", "R_effective")}, change, index)
+        return xr.Dataset(
+            {k: labelled(self.study, parse(k), v, index, self._chains) for k, v in found.items()}
+        )
+
+    def plot(
+        self,
+        series: str | Sequence[str] | None = None,
+        *,
+        horizon: float | None = None,
+        scenario: str | Scenario | None = None,
+        until: Moment | None = None,
+        log: bool | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> np.ndarray:
+        """The data over the median and the 50%, 80% and 95% bands of their predictions.
+
+        Parameters
+        ----------
+        series
+            The series to show; by default all.
+        horizon
+            Show a forecast of so many days or units of time, after the recent data alone.
+        scenario, until
+            As in `predict`. The whole period is shown.
+        log
+            Whether the scale is logarithmic. By default it is so only if the bands dwarf the data.
+        ax
+            Matplotlib axes to draw on, one for each series.
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each series.
+        """
+        if not isinstance(self.study, Declaration):
+            return plots.draw_series(self.study, plots.as_sampled(self._groups), series, log, ax)
+        index = None if horizon is None else forecasts.rows_ahead(self.study, horizon, until)
+        drawn = self.predict(scenario, until=until if index is None else index[-1])
+        found = plots.beside_data(self.study, drawn)
+        if index is not None:
+            fitted = len(self.study.fitted_index)
+            first = index[max(fitted - max(3 * (len(index) - fitted), 12), 0)]
+            found = {name: each.since(first) for name, each in found.items()}
+        return plots.draw_series(self.study, found, series, log, ax)
 
     def check(self) -> Findings:
         """The cheap checks: what is prior-driven, ridges, and whether predictions suit the data.

@@ -5,30 +5,40 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import secrets
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
+from epibayes import compat
 from epibayes.analysis import comparison
 from epibayes.analysis.checks import calibration, checking
 from epibayes.analysis.checks.calibration import Calibration
 from epibayes.analysis.checks.findings import Findings
 from epibayes.analysis.forecasting import backtests
 from epibayes.analysis.forecasting.backtests import Backtest
+from epibayes.arrays import Moment, Seed
 from epibayes.errors import EpibayesError
 from epibayes.inference import fitting, steps
-from epibayes.inference.density import model
+from epibayes.inference.density.model import SymbolicPath, draw_priors, model_and_path
+from epibayes.inference.prior_predictive import before_data
 from epibayes.inference.samplers.settings import Settings
+from epibayes.inference.seeds import seed_of
 from epibayes.specification.declaration import Declaration
+from epibayes.specification.observations import Observation
 from epibayes.specification.records import from_record
 from epibayes.specification.validation import validate
-from epibayes.workflow import changes, display, preflight, stages
+from epibayes.workflow import changes, display, plots, preflight, stages
 from epibayes.workflow.description import describe
+from epibayes.workflow.edited_model import UserModel
 from epibayes.workflow.fit import Fit
 from epibayes.workflow.point import Point
 from epibayes.workflow.stages import StagedFit
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.axes import Axes
 
 
 class Study(Declaration):
@@ -43,7 +53,9 @@ class Study(Declaration):
         The `System`.
     parameters
         By name: a number or list (fixed), a prior such as ``"LogNormal(mu=0, sigma=1)"``, an
-        expression of other parameters, or a schedule whose values are numbers or expressions.
+        expression of other parameters, or a schedule whose values are numbers or expressions. A
+        prior may also be another library's distribution (see `Prior`), or a function that returns a
+        PyMC variable, given the parameters that its arguments name.
     initial
         By compartment: a number, an expression or a prior. Those left out start at 0.
     observe
@@ -85,6 +97,8 @@ class Study(Declaration):
         A paper's figures, each a `Published`, for `reproduce` and `Fit.compare`.
     published_values
         The paper's parameter values, for `reproduce` and `at`.
+    terms
+        Functions by name that add to the PyMC model; see `with_terms`.
     name, title, caveats
         A short name, one line, and sentences that are shown with every result.
     """
@@ -100,10 +114,108 @@ class Study(Declaration):
         return display.study_html(self)
 
     @functools.cached_property
-    def model(self) -> Any:
-        """A plain `pm.Model` of the study, for PyMC's own samplers and tools."""
-        prior = model.draw_priors(self, 60, 0) if self.definitions.priors else {}
-        return model.build_model(self, steps.first_guess(self, prior))
+    def _handed_out(self) -> UserModel:
+        prior = draw_priors(self, 60, 0) if self.definitions.priors else {}
+        return UserModel(*model_and_path(self, steps.first_guess(self, prior), for_users=True))
+
+    def _as_edited(self) -> Self:
+        return self._handed_out.as_edited(self) if "_handed_out" in vars(self) else self
+
+    @property
+    def model(self) -> pm.Model:
+        """A plain `pm.Model` of the study, for PyMC's own samplers and tools.
+
+        Fixed parameters and the data are `pm.Data` in it. `fit` honours variables that are added to
+        it and data that are set in it, and `from_idata` makes a fit of any sampler's draws.
+        """
+        return self._handed_out.model
+
+    @property
+    def path(self) -> SymbolicPath:
+        """The study's run within `model`: ``study.path["I"]`` is a PyTensor vector."""
+        return self._handed_out.path
+
+    def with_terms(self, **terms: Callable[[SymbolicPath], object]) -> Self:
+        """The same study with further terms, which are written in PyMC.
+
+        Parameters
+        ----------
+        **terms
+            Functions by name. Each is called inside the model with its `path`, and may add
+            variables, potentials and observed variables.
+
+        Returns
+        -------
+        Study
+            A fit of it saves the draws of those variables, and none of the code.
+
+        Examples
+        --------
+        >>> import epibayes as eb, pymc as pm
+        >>> def serosurvey(path):
+        ...     pm.Binomial("positive", n=775, p=path.at("R / N", 10), observed=83)
+        >>> study = eb.Study(
+        ...     eb.System(recovery="I -> R: gamma * I"),
+        ...     parameters={"N": 1000, "gamma": "HalfNormal(sigma=0.1)"},
+        ...     initial={"I": 500},
+        ... )
+        >>> study.with_terms(survey=serosurvey).model.observed_RVs
+        [positive]
+        """
+        return self.replace(terms={**self.terms, **terms})
+
+    def prior_predictive(
+        self, draws: int = 500, *, until: Moment | None = None, seed: Seed = 0
+    ) -> Any:
+        """Parameters drawn from the priors, and the data that they would give.
+
+        Parameters
+        ----------
+        draws
+            How many.
+        until
+            The last date; by default the study's end.
+        seed
+            A number or a NumPy Generator.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            The groups "prior", "prior_predictive" (for every row) and "observed_data".
+        """
+        return compat.to_idata(before_data(self, draws, until, seed), {})
+
+    def plot(
+        self,
+        series: str | Sequence[str] | None = None,
+        *,
+        draws: int = 500,
+        seed: Seed = 0,
+        log: bool | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> np.ndarray:
+        """The data over the bands of their prior predictions, to judge the priors by.
+
+        Parameters
+        ----------
+        series
+            The series to show; by default all. Without observations, the compartments are shown.
+        draws, seed
+            As in `prior_predictive`.
+        log, ax
+            As in `Fit.plot`.
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each series.
+        """
+        exact = {k: Observation(k, "normal", sigma=1e-9) for k in self.system.compartments}
+        study = (
+            self if self.observe else self.replace(observe=exact, data=None, start=self.clock.start)
+        )
+        found = plots.beside_data(study, before_data(study, draws, None, seed)["prior_predictive"])
+        return plots.draw_series(study, found, series, log, ax, "From the priors")
 
     def fit(
         self,
@@ -113,8 +225,8 @@ class Study(Declaration):
         tune: int | None = None,
         chains: int | None = None,
         cores: int | None = None,
-        seed: int | None = None,
-        random_seed: int | None = None,
+        seed: Seed = None,
+        random_seed: Seed = None,
         target_accept: float | None = None,
         progressbar: bool = True,
         refine: bool = True,
@@ -131,8 +243,9 @@ class Study(Declaration):
             As in PyMC. NUTS runs 4 chains of 1,000 draws after 400 of tuning; it draws more
             for a map, a chain on a long ridge, and pooled units.
         seed, random_seed
-            Either name. The same seed gives the same draws on any number of cores. Without one, a
-            seed is drawn and recorded.
+            Either name, and a number or a NumPy Generator. The same seed gives the same draws on
+            any number of cores.
+            Without one, a seed is drawn and recorded.
         refine
             Whether to fit again with finer solver steps if they prove too coarse. Otherwise that
             is reported as a problem.
@@ -140,15 +253,13 @@ class Study(Declaration):
             For "nuts" and "map", `starts`: the number of optimisations. For "smc", `kernel`
             ("IMH" or "MH"), `threshold` and `correlation_threshold`.
         """
-        given = {value for value in (seed, random_seed) if value is not None}
-        if len(given) > 1:
-            raise EpibayesError("seed and random_seed are the same argument. Give only one.")
-        chosen = given.pop() if given else secrets.randbits(32)
+        chosen = seed_of(seed, random_seed)
         settings = Settings(
             chosen, sampler, draws, tune, chains, cores, target_accept, progressbar, options
         )
-        preflight.check(self, settings)
-        fit = Fit(self, *fitting.fit(self, settings, refine))
+        study = self._as_edited()
+        preflight.check(study, settings)
+        fit = Fit(study, *fitting.fit(study, settings, refine))
         fit._warn()
         return fit
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from epibayes.errors import EpibayesError
+from epibayes.inference.density.many_draws import batched
 from epibayes.inference.density.model import prior_model
 from epibayes.specification.declaration import Declaration
 
@@ -17,6 +19,11 @@ class PriorDensity:
     """The log-density of each prior, and the map between its support and the real line."""
 
     def __init__(self, study: Declaration) -> None:
+        if study.has_code:
+            raise EpibayesError(
+                "This needs every prior and likelihood as text, and the study has parts written in "
+                "PyMC. Work on study.model with PyMC's own tools."
+            )
         self._model, _ = prior_model(study)
         self._variables = self._model.free_RVs
         self.names = [variable.name for variable in self._variables]
@@ -43,36 +50,17 @@ class PriorDensity:
     def _log_density(self) -> Any:
         import pymc as pm
 
-        return _batched(self._variables, [pm.logp(v, v, False).sum() for v in self._variables])
+        return batched(self._variables, [pm.logp(v, v, False).sum() for v in self._variables])
 
     @functools.cached_property
     def _forward(self) -> Any:
         maps = self._model.rvs_to_transforms
         free = [maps[v].forward(v, *v.owner.inputs) if maps[v] else v for v in self._variables]
-        return _batched(self._variables, free)
+        return batched(self._variables, free)
 
     @functools.cached_property
     def _backward(self) -> Any:
-        return _batched(self._model.value_vars, self._model.replace_rvs_by_values(self._variables))
-
-
-def _batched(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
-    """An interpreted function with a leading axis of draws on each input and output."""
-    import pytensor
-    import pytensor.tensor as pt
-    from pymc.logprob.utils import local_remove_check_parameter
-    from pytensor.compile.mode import Mode
-    from pytensor.graph.replace import clone_replace, vectorize_graph
-    from pytensor.graph.rewriting.basic import in2out
-    from pytensor.graph.rewriting.utils import rewrite_graph
-
-    single = [variable.type() for variable in inputs]
-    graph = clone_replace(list(outputs), dict(zip(inputs, single, strict=True)))
-    # Checks of arguments have no batched form, and would run once for each draw.
-    graph = rewrite_graph(graph, include=(), custom_rewrite=in2out(local_remove_check_parameter))
-    many = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in single]
-    results = vectorize_graph(graph, dict(zip(single, many, strict=True)))
-    return pytensor.function(many, results, mode=Mode("py", None), on_unused_input="ignore")
+        return batched(self._model.value_vars, self._model.replace_rvs_by_values(self._variables))
 
 
 def flatten(values: Mapping[str, np.ndarray]) -> np.ndarray:

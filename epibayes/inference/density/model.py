@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from epibayes import compat  # noqa: F401  (silences a notice that importing PyMC triggers)
+from epibayes.arrays import Moment
+from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.backends import tensors
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
@@ -14,26 +19,111 @@ from epibayes.simulation.labels import dims_of, series_dims
 from epibayes.simulation.processes.table import process_of
 from epibayes.simulation.queries import FORMS
 from epibayes.simulation.runs import Run
+from epibayes.specification.custom import missing_code
 from epibayes.specification.declaration import Declaration
-from epibayes.specification.values import Values
+from epibayes.specification.parameters import Parameters, names_in
+from epibayes.specification.priors import Prior
+from epibayes.specification.values import Values, bare
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
-def prior_model(study: Declaration) -> tuple[Any, Values]:
-    """A model of the priors alone, and the parameters in terms of its variables."""
+class SymbolicPath:
+    """A study's run in PyTensor, for terms that are written in PyMC.
+
+    ``path["R / N"]`` is any expression about the study, with a value for each of `index` if it
+    changes in time.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def index(self) -> pd.Index:
+        """The dates or times of the fitted rows."""
+        return self._run.index
+
+    def __getitem__(self, expression: str) -> TensorVariable:
+        return self._run.evaluate(expression)
+
+    def at(self, expression: str, when: Moment) -> TensorVariable:
+        """An expression in one row.
+
+        Parameters
+        ----------
+        expression
+            Such as "R / N".
+        when
+            One of `index`.
+
+        Returns
+        -------
+        TensorVariable
+            A scalar.
+        """
+        clock = self._run.study.clock
+        for row in np.flatnonzero(abs(clock.times(self.index) - clock.time(when)) < 1e-6):
+            return self._run.series(expression)[int(row)]
+        raise EpibayesError(
+            f"There is no fitted row for {when}. Choose one from {plain(self.index[0])} to "
+            f"{plain(self.index[-1])}, or add an empty row to the data."
+        )
+
+
+def prior_model(study: Declaration, named: Collection[str] = ()) -> tuple[Any, Values]:
+    """A model of the priors alone, and the parameters in terms of its variables.
+
+    The parameters in `named` have no prior, and become variables that `pm.do` can replace.
+    """
     import pymc as pm
 
+    definitions = study.definitions
     given: dict[str, Any] = {}
-    values = Values(study.definitions, given, study.clock, tensors())
-    with pm.Model(coords=study.dimensions) as model:
-        for name in study.definitions.order:
-            if name in study.definitions.priors:
-                prior = study.definitions.priors[name]
+    # Declared as priors, they are not folded into constants as fixed numbers would be.
+    opaque = Parameters({**definitions, **dict.fromkeys(named, Prior("Flat"))})
+    values = Values(opaque if named else definitions, given, study.clock, tensors())
+    with pm.Model(coords=study.dimensions, model=None) as model:
+        for name in definitions.order:
+            if name in definitions.priors:
+                prior = definitions.priors[name]
                 variable = prior.build(name, values.argument)
                 if prior.dims:
                     shape = [len(study.dimensions[dim]) for dim in prior.dims]
                     variable = _with_shape(name, variable, shape)
                 given[name] = variable.astype("float64")
+            elif name in named:
+                given[name] = _add_named(study, name, values)
     return model, values
+
+
+def _add_named(study: Declaration, name: str, values: Values) -> TensorVariable:
+    import pymc as pm
+
+    definitions = study.definitions
+    if not names_in(definitions[name]):
+        fixed = bare(Values(definitions, {}, study.clock)(name))
+        return pm.Data(name, fixed, shape=fixed.shape)
+    value = values.evaluate(definitions[name])
+    if definitions.is_random(name):
+        return pm.Deterministic(name, value, dims=_known_dims(study, name, value))
+    value = value.copy(name)
+    pm.modelcontext(None).add_named_variable(value)  # a constant has no place among the draws
+    return value
+
+
+def _replaceable(study: Declaration) -> list[str]:
+    """The numbers and vectors that are constant in time, unless a prior's shape rests on them."""
+    definitions = study.definitions
+    shaped = (prior for prior in definitions.priors.values() if "shape" in str(prior))
+    kept = {*definitions.closure(name for prior in shaped for name in prior.names)}
+    kept |= {*definitions.priors, *study.stratum_elements, *study.dimensions, "date", "time"}
+    return [
+        name
+        for name, value in definitions.items()
+        if not (name in kept or name[0] == "_" or definitions.varies(name))
+        and getattr(value, "ndim", 0) < 2
+    ]
 
 
 def _with_shape(name: str, variable: Any, shape: list[int]) -> Any:
@@ -49,23 +139,34 @@ def _with_shape(name: str, variable: Any, shape: list[int]) -> Any:
 
 
 def build_model(study: Declaration, steps: float, deterministics: bool = True) -> Any:
-    """The model: priors, likelihood and, as deterministics, what needs no further simulation."""
+    """The model: priors, likelihood and, if asked, the named values that users can read and set."""
+    return model_and_path(study, steps, deterministics)[0]
+
+
+def model_and_path(study: Declaration, steps: float, for_users: bool) -> tuple[Any, SymbolicPath]:
+    """See `build_model`."""
     import pymc as pm
 
-    model, values = prior_model(study)
-    run = Run(
-        study, process_of(study), values, study.fitted_index, steps, np.zeros(1, dtype=np.int64)
-    )
+    model, values = prior_model(study, _replaceable(study) if for_users else ())
+    reported = study.reported if for_users else []
+    seen = copy.copy(study)
+    vars(seen)["definitions"] = values.parameters
+    run = Run(seen, process_of(study), values, study.fitted_index, steps, np.zeros(1, np.int64))
+    path = SymbolicPath(run)
     with model:
         dims = series_dims(study)
         for dim, labels in dims.values():
             model.add_coord(dim, labels)
         run.process.add_likelihood(run, {name: dim for name, (dim, _) in dims.items()})
-        for name in study.reported if deterministics else ():
+        for name, term in study.terms.items():
+            if term is None:
+                raise missing_code(f"term '{name}'", f"with_terms({name}=function)")
+            term(path)
+        for name in reported:
             if name not in model.named_vars and _is_symbolic(study, name):
                 value = run[name]
                 pm.Deterministic(name, value, dims=_known_dims(study, name, value))
-    return model
+    return model, path
 
 
 def _is_symbolic(study: Declaration, name: str) -> bool:
@@ -88,8 +189,10 @@ def draw_priors(study: Declaration, count: int, seed: Any) -> dict[str, np.ndarr
     import pymc as pm
 
     model, _ = prior_model(study)
+    variables = [*model.free_RVs, *(model[name] for name in study.definitions.custom)]
+    variables = list(dict.fromkeys(variables))
     try:
-        drawn = pm.draw(model.free_RVs, count, random_seed=seed, mode="FAST_COMPILE")
+        drawn = pm.draw(variables, count, random_seed=seed, mode="FAST_COMPILE")
     except NotImplementedError:
         return None
     except Exception:
@@ -97,10 +200,11 @@ def draw_priors(study: Declaration, count: int, seed: Any) -> dict[str, np.ndarr
             try:
                 pm.draw(variable, 20, random_seed=0, mode="FAST_COMPILE")
             except Exception as error:
+                written = study.definitions.get(variable.name, variable.owner.op)
                 raise EpibayesError(
-                    f'The prior {variable.name} = "{study.definitions[variable.name]}" is not a '
+                    f'The prior {variable.name} = "{written}" is not a '
                     f"valid distribution ({str(error).splitlines()[0]}). Check its arguments."
                 ) from None
         raise
     shaped = (np.asarray(value)[None] if count == 1 else value for value in drawn)
-    return dict(zip((variable.name for variable in model.free_RVs), shaped, strict=True))
+    return dict(zip((variable.name for variable in variables), shaped, strict=True))

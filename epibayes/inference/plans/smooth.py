@@ -60,7 +60,7 @@ def density_of(study: Declaration, steps: float, inputs: Sequence[str] = ()) -> 
 
     So do those that differ in the fixed parameters named in `inputs`.
     """
-    if getattr(study, "terms", None):  # the user's own code has no fingerprint
+    if study.has_code:  # the user's own code has no fingerprint
         return Density(build_model(study, steps, False))
     study, given = template(study, inputs)
     key = structure(study, steps)
