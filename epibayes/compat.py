@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ class Differentiable:
 
         def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
             return self.gradients(inputs, outputs, cotangents)
+
+
+def vectorize_with(kind: type, rule: Callable[..., Any]) -> None:
+    """Tell `vectorize_graph` how to batch an Op. PyTensor keeps that table under a private name."""
+    from pytensor.graph.replace import _vectorize_node
+
+    _vectorize_node.register(kind, rule)
 
 
 def arviz() -> Any:

@@ -75,7 +75,7 @@ class CustomParts:
             return xr.Dataset()
         free = self.model.free_RVs
         options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-        draw = pm.compile(free, self._observed, random_seed=rng, **options)
+        draw = pm.compile(free, self._observed, random_seed=int(rng.integers(2**32)), **options)
         rows = zip(*(np.asarray(self._values[v.name], v.dtype) for v in free), strict=True)
         drawn = zip(*(draw(*row) for row in rows), strict=True)
         return self._labelled(

@@ -189,14 +189,13 @@ _SETTINGS = ("sampler", "seed", "chains", "draws", "tune", "target_accept")
 
 def _figures(fit: Fit) -> dict[str, dict[str, str]]:
     study, few = fit.study, fit._thinned(_DRAWS)
-    count = len(fit._groups["observed_data"])
+    count = len(getattr(study, "series", None) or fit._groups.get("observed_data", ()))
     columns = 1 if count <= 4 else 2
     shown = min(len(fit._summary), plot_estimates.MAX_PANELS)
     grid = (math.ceil(count / columns), columns)
-    figures = {
-        "fit": _figure(
-            lambda ax: plot_time.fit(few, ax=ax), (2.4 if count <= 4 else 1.7) * grid[0], grid
-        ),
+    height = (2.4 if count <= 4 else 1.7) * grid[0]
+    figures = {"fit": _figure(lambda ax: plot_time.fit(few, ax=ax), height, grid)} if count else {}
+    figures |= {
         "priors": _figure(
             lambda ax: plot_estimates.priors(fit, ax=ax),
             1.2 * math.ceil(shown / 4),

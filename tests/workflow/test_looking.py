@@ -44,7 +44,9 @@ def test_indicators_are_those_of_the_paths(sir_fit):
         "attack_rate": (1995 - last["S"]) / 2000,
     }
     for name, value in expected.items():
-        assert table.loc[name, "mean"] == pytest.approx(value.mean(), abs=0.2 * value.std())
+        assert table.loc[name, "mean"] == pytest.approx(
+            float(value.mean()), abs=0.2 * float(value.std())
+        )
     assert table.loc["R_now", "growing"] == 0
     assert "halving time" in repr(sir_fit)
 

@@ -12,15 +12,18 @@ import numpy as np
 import pytensor.tensor as pt
 from numba.core import cgutils
 from numba.extending import intrinsic
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from epibayes import cache
+from epibayes import cache, compat
 from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
+from epibayes.dynamics.solvers import batched_ops
 from epibayes.dynamics.solvers.kernel import FAILURES, Kernel, layout_of
 from epibayes.dynamics.stochastic.filtering import FilterKernel
 
@@ -68,6 +71,25 @@ class Pull(_KernelOp):
         variables = [pt.as_tensor_variable(value) for value in inputs]
         initial = pt.tensor(dtype="float64", shape=(self.kernel.states,))
         return Apply(self, variables, [initial, variables[0].type()])
+
+
+compat.vectorize_with(Solve, batched_ops.solves)
+compat.vectorize_with(Pull, batched_ops.pulls)
+
+
+class _JaxForms(GraphRewriter):
+    """Changes no graph. It runs only when one is compiled for JAX, which is slow to import."""
+
+    def apply(self, fgraph: Any) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        from epibayes.dynamics.solvers import jax_ops
+
+        jax_funcify.register(Solve, jax_ops.solve)
+        jax_funcify.register(Pull, jax_ops.pull)
+
+
+optdb.register("epibayes_jax_forms", _JaxForms(), "jax", position=0)
 
 
 class Estimate(Differentiable, Op):

@@ -16,6 +16,7 @@ from epibayes.dynamics.expressions.backends import tensors
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError
 from epibayes.simulation.labels import dims_of, series_dims
+from epibayes.simulation.processes import hidden_counts
 from epibayes.simulation.processes.table import process_of
 from epibayes.simulation.queries import FORMS
 from epibayes.simulation.runs import Run
@@ -188,9 +189,10 @@ def draw_priors(study: Declaration, count: int, seed: Any) -> dict[str, np.ndarr
     """Draws of each prior, along the first axis; None if one of them is improper."""
     import pymc as pm
 
-    model, _ = prior_model(study)
+    whole = study.terms and study.can_build  # a term may have priors of its own
+    model = build_model(study, study.steps or 1, False) if whole else prior_model(study)[0]
     variables = [*model.free_RVs, *(model[name] for name in study.definitions.custom)]
-    variables = list(dict.fromkeys(variables))
+    variables = [v for v in dict.fromkeys(variables) if v.name != hidden_counts.NAME]
     try:
         drawn = pm.draw(variables, count, random_seed=seed, mode="FAST_COMPILE")
     except NotImplementedError:
