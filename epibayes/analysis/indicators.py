@@ -96,4 +96,4 @@ def sentences(table: pd.DataFrame) -> list[str]:
         lines.append(f"{line}.")
     if np.isfinite((attack := table.loc["attack_rate"])["median"]):
         lines.append(f"The attack rate is {interval(100 * attack)} infections per 100 people.")
-    return [f"{when} {table.attrs['date']}, the last fitted row:", *lines] if lines else []
+    return [f"{when} {table.attrs['date']}, where the fitted data end:", *lines] if lines else []

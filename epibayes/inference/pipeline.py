@@ -65,8 +65,7 @@ def run(
         "steps": steps,
         "solver": study.solver_name,
         "failed_solves": failed_solves() - failures,
-        "versions": {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        | {"python": platform.python_version()},
+        "versions": versions(),
     }
     if study.solver == "sunode":
         record["versions"]["sunode"] = cvodes.require().__version__
@@ -76,3 +75,9 @@ def run(
         return samples.groups | {"posterior": posterior}, record
     settings.say("Simulating from the draws")
     return assemble(study, samples, prior, steps, settings), record
+
+
+def versions() -> dict[str, str]:
+    """Those of Python and of the libraries that a result rests on."""
+    found = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return found | {"python": platform.python_version()}

@@ -35,6 +35,7 @@ from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.inference.density.model import prior_model
 from epibayes.inference.results import log_prior, quantities
 from epibayes.released import moved_names
+from epibayes.simulation import reproduction_notes
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain, labelled
 from epibayes.specification.declaration import Declaration
@@ -98,11 +99,12 @@ class Fit(Estimate[StudyT]):
 
     @functools.cached_property
     def _headline(self) -> list[str]:
-        """The indicators in words, where the model has them."""
-        try:
-            return indicators.sentences(indicators.indicators(self._unjudged()))
-        except EpibayesError:
-            return []
+        """The indicators in words, and what must be said of the reproduction numbers."""
+        lines = []
+        with contextlib.suppress(EpibayesError):  # a model may have neither
+            lines += [" ".join(indicators.sentences(indicators.indicators(self._unjudged())))]
+            lines += reproduction_notes.of_fit(self._unjudged())[1]
+        return list(filter(None, lines))
 
     def _thinned(self, count: int) -> Self:
         """About `count` of the draws, for drawing bands. The verdict stays that of all."""

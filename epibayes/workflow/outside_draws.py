@@ -15,7 +15,7 @@ from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.inference import steps
 from epibayes.inference.density.model import draw_priors
-from epibayes.inference.pipeline import PRIOR_DRAWS
+from epibayes.inference.pipeline import PRIOR_DRAWS, versions
 from epibayes.inference.results import assemble
 from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
@@ -80,7 +80,7 @@ def from_idata(study: Study | System, idata: Any, *, seed: int = 0, **fields: An
     own = {name: values[name] for name in study.definitions.priors}
     solved = Draws.of(study, own, steps.coarsest(study)).settled(1e-4, index=study.fitted_index)
     record = {"sampler": "external", "draws": posterior.sizes["draw"], "chains": chains}
-    record |= {"seed": seed, "steps": solved.steps}
+    record |= {"seed": seed, "steps": solved.steps, "versions": versions()}
     kept = {"sample_stats": _statistics(groups["sample_stats"])} if "sample_stats" in groups else {}
     prior = draw_priors(study, PRIOR_DRAWS, settings.rng("prior")) if study.can_build else None
     made = assemble(study, Samples(values, chains, record, kept), prior, solved.steps, settings)

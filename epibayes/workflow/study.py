@@ -24,6 +24,7 @@ from epibayes.inference import fitting, steps
 from epibayes.inference.density.model import SymbolicPath, draw_priors, model_and_path
 from epibayes.inference.prior_predictive import before_data
 from epibayes.inference.samplers.settings import Settings
+from epibayes.inference.samplers.starting import InitialValues
 from epibayes.inference.seeds import seed_of
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.observations import Observation
@@ -230,6 +231,9 @@ class Study(Declaration):
         target_accept: float | None = None,
         progressbar: bool = True,
         refine: bool = True,
+        initvals: InitialValues | None = None,
+        max_treedepth: int | None = None,
+        time_limit: float | None = None,
         **options: Any,
     ) -> Fit[Self]:
         """Sample the posterior.
@@ -255,7 +259,18 @@ class Study(Declaration):
         """
         chosen = seed_of(seed, random_seed)
         settings = Settings(
-            chosen, sampler, draws, tune, chains, cores, target_accept, progressbar, options
+            chosen,
+            sampler,
+            draws,
+            tune,
+            chains,
+            cores,
+            target_accept,
+            progressbar,
+            options,
+            initvals,
+            max_treedepth,
+            time_limit,
         )
         study = self._as_edited()
         preflight.check(study, settings)

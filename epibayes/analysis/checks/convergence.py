@@ -79,7 +79,9 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
         figures += [f"{divergences} divergences", f"BFMI {bfmi:.2f}"]
         if divergences:
             raise_it = (
-                "Raise target_accept to 0.99, or use" if record["target_accept"] < 0.99 else "Use"
+                "Raise target_accept to 0.99, or use"
+                if record.get("target_accept", 0) < 0.99
+                else "Use"
             )
             problems.append(
                 f"{divergences} of the draws diverged, so part of the posterior may be missed. "
@@ -90,7 +92,7 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
                 f"BFMI is under {MIN_BFMI}, so the tails are explored slowly. Write hierarchical "
                 "priors as a mean plus a scale times a standard normal."
             )
-        if deep := int(statistics["reached_max_treedepth"].sum()):
+        if deep := int(np.sum(statistics.get("reached_max_treedepth", 0))):
             notes.append(
                 f"{deep} draws hit the limit on tree depth, which costs time, not accuracy."
             )
