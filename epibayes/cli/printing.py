@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from epibayes.analysis import rounding
-from epibayes.analysis.rounding import PRIOR_DRIVEN
+from epibayes.analysis.rounding import FOLDED, PRIOR_DRIVEN
 from epibayes.dynamics.clock import plain
 from epibayes.workflow.fit import Fit
 
@@ -111,7 +111,11 @@ def summary(fit: Fit) -> None:
     """The verdict, and the posterior rounded to what its Monte Carlo error supports."""
     text = fit._rounded()
     paragraph(repr(fit.diagnose()))
+    for line in fit._headline:
+        paragraph(f"\n{line}")
     click.echo("\nPosterior, with 95% equal-tailed intervals")
     table(["name", *text], text.itertuples())
     if text.index.str.endswith(" *").any():
         click.echo(PRIOR_DRIVEN)
+    if FOLDED in text.attrs["legend"]:
+        click.echo(FOLDED)
