@@ -84,9 +84,10 @@ def test_neutral_priors_estimate_all_14_without_the_published_values():
     centred, neutral = aerosol.study(estimated="paper"), aerosol.study(priors="neutral")
     estimates = [figure for figure in neutral.published if figure.estimate]
     assert len(estimates) == 14
+    assert len(neutral.definitions.priors) == len(centred.definitions.priors)
     for figure in estimates:
         assert f"log({figure.number})" in str(centred.definitions.priors[figure.name])
-        assert f"{figure.number}" not in str(neutral.definitions.priors[figure.name])
+        assert f"{figure.number}" not in str(neutral.parameters)
     assert neutral.at().evaluate("total_confirmed") == pytest.approx(58_371, rel=1e-4)
 
 

@@ -68,15 +68,17 @@ PAPERS_PARAMETERS = {
 # The same 14, with one prior for each kind of quantity. None is taken from the paper's estimates.
 NEUTRAL_PARAMETERS = {
     **PAPERS_PARAMETERS,
-    # Events of about a day, to within a factor of seven.
-    **dict.fromkeys(
-        ("beta1", "beta3", "d1", "d_min", "d3", "a1", "r0"), "LogNormal(mu=0, sigma=1)"
-    ),
-    **dict.fromkeys(("xi2", "xi3"), "Uniform(lower=0, upper=1)"),  # probabilities
-    **dict.fromkeys(("t_star", "t0"), "Uniform(lower=1, upper=34)"),  # days of the lockdown
-    "T": "LogNormal(mu=log(7), sigma=1)",  # a week
+    **dict.fromkeys(("beta1", "transmission3"), "LogNormal(mu=0, sigma=1)"),
+    # Waits of about three days, and of under a day to two weeks.
+    **dict.fromkeys(("d1", "d3", "a1", "r0"), "LogNormal(mu=log(1 / 3), sigma=0.75)"),
+    **dict.fromkeys(("xi2", "d_left", "share3"), "Beta(alpha=2, beta=2)"),  # shares
+    **dict.fromkeys(("t_star", "t0"), "Normal(mu=17, sigma=8)"),  # the lockdown has 34 days
+    "T": "LogNormal(mu=log(7), sigma=0.75)",  # a week
     **dict.fromkeys(("delta2", "delta3"), "LogNormal(mu=log(1 / 7), sigma=1.5)"),
     "E0": "LogNormal(mu=log(10), sigma=2)",
+    "d_min": "d_left * baseline(d1)",  # the paper's d falls in the lockdown
+    "beta3": "transmission3 * (1 - share3)",
+    "xi3": "transmission3 * share3 / baseline(f)",
 }
 INITIAL = {
     "S": "population * (1 - coverage)",
