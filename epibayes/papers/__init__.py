@@ -19,7 +19,18 @@ STUDIES = {
 
 
 def find(name: str) -> ModuleType:
-    """The module of the study called `name`."""
+    """A published study's module.
+
+    Parameters
+    ----------
+    name
+        One of `STUDIES`, such as "two-patch".
+
+    Returns
+    -------
+    module
+        It has `study`, `reproduce` and `EXHIBITS`.
+    """
     if name not in STUDIES:
         raise EpibayesError(f"There is no study '{name}'. {nearest(name, STUDIES)}")
     return importlib.import_module(f"{__name__}.{STUDIES[name][0]}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -77,6 +78,30 @@ class Exhibit:
     def __post_init__(self) -> None:
         if self.status not in STATUSES:
             raise EpibayesError(f"'{self.status}' is no status. {nearest(self.status, STATUSES)}")
+
+    def plot(self, fit: Fit | None = None) -> Figure:
+        """Draw it on a new Matplotlib figure, with its caption, as in a notebook.
+
+        Parameters
+        ----------
+        fit
+            A fit of the paper's study, if it is given a posterior.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
+        import matplotlib.pyplot as plt
+
+        if self.draw is None:
+            raise EpibayesError(f"{self.label} has no figure here. {self.note}".strip())
+        _check_fit([self], fit)
+        with _printing():
+            figure = plt.figure(figsize=(_WIDTH, self.height), layout="constrained")
+            _draw(self, fit, figure, captioned=True)
+            figure.draw_without_rendering()  # ticks take their style when they are made
+        return figure
 
     @property
     def key(self) -> str:
@@ -154,8 +179,7 @@ def save_exhibits(
     formats = [formats] if isinstance(formats, str) else list(formats)
     for name in (name for name in formats if name not in FORMATS):
         raise EpibayesError(f"There is no figure format '{name}'. {nearest(name, FORMATS)}")
-    if fit is None and (first := next((one for one in exhibits if one.needs_fit), None)):
-        raise EpibayesError(f"{first.label} is given a posterior. Give a fit of the paper's study.")
+    _check_fit(exhibits, fit)
     folder, paths, texts = Path(directory), [], []
     storage.check_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -166,7 +190,7 @@ def save_exhibits(
                 caption = _caption(exhibit, fit)
                 if exhibit.draw:
                     files = [folder / f"{exhibit.key}.{name}" for name in formats]
-                    caption = _draw(exhibit, fit, files, captions)
+                    caption = _save(exhibit, fit, files, captions)
                     paths += files
                 paths += _tables(exhibit, fit, folder)
         except EpibayesError as error:
@@ -175,6 +199,11 @@ def save_exhibits(
         texts.append(caption)
     storage.write_files(folder, {"captions.md": "\n\n".join(texts) + "\n"})
     return [*paths, folder / "captions.md"]
+
+
+def _check_fit(exhibits: Sequence[Exhibit], fit: Fit | None) -> None:
+    if fit is None and (first := next((one for one in exhibits if one.needs_fit), None)):
+        raise EpibayesError(f"{first.label} is given a posterior. Give a fit of the paper's study.")
 
 
 def _caption(exhibit: Exhibit, fit: Fit | None, computed: str | None = None) -> str:
@@ -199,24 +228,34 @@ def _tables(exhibit: Exhibit, fit: Fit | None, folder: Path) -> Iterator[Path]:
     yield from (folder / name for name in texts)
 
 
-def _draw(exhibit: Exhibit, fit: Fit | None, files: Sequence[Path], captioned: bool) -> str:
-    """Save the figure as each of `files`, and return its caption."""
+def _printing() -> contextlib.AbstractContextManager[object]:
     import matplotlib
+
+    colours = matplotlib.rcsetup.cycler(color=style.COLOURS)
+    return matplotlib.rc_context(_PRINT | {"axes.prop_cycle": colours})  # type: ignore[arg-type]
+
+
+def _draw(exhibit: Exhibit, fit: Fit | None, figure: Figure, captioned: bool) -> str:
+    """Draw on the figure, letter its panels, and return its caption."""
+    few = fit and fit._thinned(DRAWS)
+    caption = _caption(exhibit, fit, exhibit.draw(few, figure))  # type: ignore[arg-type, misc]
+    panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    for letter, ax in zip(string.ascii_lowercase * (len(panels) > 1), panels, strict=False):
+        ax.set_title(f"$\\bf{{({letter})}}$ {ax.get_title()}", loc="left")
+        ax.set_title("")
+    if captioned:
+        lines = textwrap.wrap(caption, 135)
+        figure.set_figheight(exhibit.height + 0.12 * len(lines))
+        figure.supxlabel(style.text("\n".join(lines)), x=0.01, ha="left", fontsize=7)
+    return caption
+
+
+def _save(exhibit: Exhibit, fit: Fit | None, files: Sequence[Path], captioned: bool) -> str:
     from matplotlib.figure import Figure
 
-    colours = {"axes.prop_cycle": matplotlib.cycler(color=style.COLOURS)}  # type: ignore[attr-defined]
-    with matplotlib.rc_context(_PRINT | colours):  # type: ignore[arg-type]
+    with _printing():
         figure = Figure(figsize=(_WIDTH, exhibit.height), layout="constrained")
-        few = fit and fit._thinned(DRAWS)
-        caption = _caption(exhibit, fit, exhibit.draw(few, figure))  # type: ignore[arg-type, misc]
-        panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
-        for letter, ax in zip(string.ascii_lowercase * (len(panels) > 1), panels, strict=False):
-            ax.set_title(f"$\\bf{{({letter})}}$ {ax.get_title()}", loc="left")
-            ax.set_title("")
-        if captioned:
-            lines = textwrap.wrap(caption.replace("`", ""), 140)
-            figure.set_figheight(exhibit.height + 0.12 * len(lines))
-            figure.supxlabel(style.text("\n".join(lines)), x=0.01, ha="left", fontsize=7)
+        caption = _draw(exhibit, fit, figure, captioned)
         for file in files:
             try:
                 figure.savefig(file, dpi=_DPI, metadata=_UNDATED.get(file.suffix[1:]))

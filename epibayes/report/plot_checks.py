@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from epibayes.analysis.checks.calibration import Calibration
 from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LINE, _FAULT, _BAND = style.COLOURS[0], style.COLOURS[1], "0.88"
 _PANELS, _LINES, _BINS = 24, 8, 10
 
@@ -24,12 +27,26 @@ def ranks(
     names: str | Sequence[str] | None = None,
     *,
     kind: str = "ecdf",
-    ax: Any = None,
+    ax: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
-    """One panel for each quantity of `Study.sbc`; of many, those furthest from uniform.
+    """The ranks of simulation-based calibration, in one panel for each quantity.
 
-    With `kind` "ecdf", the ranks' distribution function less the uniform one: a quantity fails
-    when it leaves the band. With "hist", their histogram, and a 99% band for each bar.
+    Parameters
+    ----------
+    calibration
+        What `Study.sbc` returned.
+    names
+        The quantities; by default the 24 that are furthest from uniform.
+    kind
+        "ecdf", the ranks' distribution function less the uniform one, where a quantity fails if it
+        leaves the band; or "hist", their histogram with a 99% band for each bar.
+    ax
+        Axes, one for each quantity; by default a new figure.
+
+    Returns
+    -------
+    ndarray
+        The axes.
     """
     table = calibration.table
     if kind not in ("ecdf", "hist"):
@@ -54,7 +71,7 @@ def ranks(
     return panels
 
 
-def _ecdf(ax: Any, calibration: Calibration, name: str, colour: str) -> None:
+def _ecdf(ax: Axes, calibration: Calibration, name: str, colour: str) -> None:
     count, draws = len(calibration.ranks), calibration.draws
     levels = np.linspace(0, 1, draws + 2)
 
@@ -67,14 +84,27 @@ def _ecdf(ax: Any, calibration: Calibration, name: str, colour: str) -> None:
     ax.plot(levels, less_uniform(below), color=colour)
 
 
-def _histogram(ax: Any, calibration: Calibration, name: str, colour: str) -> None:
+def _histogram(ax: Axes, calibration: Calibration, name: str, colour: str) -> None:
     places = (calibration.ranks[name] + 0.5) / (calibration.draws + 1)
     ax.axhspan(*scipy.stats.binom.interval(0.99, len(places), 1 / _BINS), color=_BAND, linewidth=0)
-    ax.hist(places, _BINS, (0, 1), color=colour, rwidth=0.8, zorder=2)
+    ax.hist(places, _BINS, range=(0, 1), color=colour, rwidth=0.8, zorder=2)
 
 
-def profile(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The result of `Fit.profile`. Values above the dashed line form its 95% interval."""
+def profile(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A profile likelihood. Values above the dashed line form its 95% interval.
+
+    Parameters
+    ----------
+    table
+        What `Fit.profile` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     if "cutoff" not in getattr(table, "attrs", ()):
         raise EpibayesError("This is not a profile. Give the table that `fit.profile` returns.")
     ax = style.axes(ax, (6, 3.8))
@@ -98,8 +128,21 @@ def profile(table: pd.DataFrame, *, ax: Any = None) -> Any:
     return ax
 
 
-def prcc(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The result of `Fit.prcc`: bars, or for an outcome in time the strongest as lines."""
+def prcc(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Partial rank correlations as bars; or, for an outcome in time, the strongest as lines.
+
+    Parameters
+    ----------
+    table
+        What `Fit.prcc` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     if "prcc" not in getattr(table, "columns", ()):
         raise EpibayesError("These are not PRCCs. Give the table that `fit.prcc` returns.")
     label = style.text(f"PRCC with {table.attrs.get('outcome', 'the outcome')}")

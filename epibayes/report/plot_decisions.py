@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,31 @@ from epibayes.errors import EpibayesError
 from epibayes.report import plot_surface, style
 from epibayes.report.style import COLOURS, GREY, INK
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _INTERVAL = ("q2.5", "median", "q97.5")
 
 
-def policy(result: Policy | Mapping[str, Policy], ax: Any = None) -> Any:
-    """A policy's levels, above its outcome and the cap: two axes. Several go in by label.
+def policy(
+    result: Policy | Mapping[str, Policy], ax: Sequence[Axes] | np.ndarray | None = None
+) -> np.ndarray:
+    """A policy's levels, above its outcome and the cap.
 
     A policy for a posterior comes with the plug-in policy. Each then shows its median outcome and
     the quantile that the cap is meant to bound, over the unseen draws.
+
+    Parameters
+    ----------
+    result
+        What `Fit.control` returned, or several such policies by label.
+    ax
+        Two axes; by default a new figure.
+
+    Returns
+    -------
+    ndarray
+        The axes.
     """
     if isinstance(result, Mapping):
         several = dict(result)
@@ -63,8 +80,21 @@ def policy(result: Policy | Mapping[str, Policy], ax: Any = None) -> Any:
     return both
 
 
-def beds(table: pd.DataFrame, ax: Any = None) -> Any:
-    """`Fit.beds`: the beds that suffice, against the population or else against the probability."""
+def beds(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The beds that suffice, against the population or else against the probability.
+
+    Parameters
+    ----------
+    table
+        What `Fit.beds` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ax = style.axes(ax)
     by_population = len(table.index.unique("population")) > 1
     across, lines = ("population", "probability")[:: 1 if by_population else -1]
@@ -81,8 +111,21 @@ def beds(table: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def shortage(result: Shortage, ax: Any = None) -> Any:
-    """The bed series and its knots, the demand, and the periods of shortage."""
+def shortage(result: Shortage, ax: Axes | None = None) -> Axes:
+    """The bed series and its knots, the demand, and the periods of shortage.
+
+    Parameters
+    ----------
+    result
+        What `Fit.shortage` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ax, daily = style.axes(ax), result.daily
     index = daily.index
     ax.plot(index, daily["beds"].where(daily["known"]), color=COLOURS[0], label="Beds (PCHIP)")
@@ -103,8 +146,21 @@ def shortage(result: Shortage, ax: Any = None) -> Any:
     return ax
 
 
-def districts(table: pd.DataFrame, ax: Any = None) -> Any:
-    """`tracing_districts.districts`: Rc, and the date under 5 cases a day by density. Two axes."""
+def districts(table: pd.DataFrame, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
+    """Each district's Rc, and its date under 5 cases a day against its density.
+
+    Parameters
+    ----------
+    table
+        What `tracing_districts.districts` returned.
+    ax
+        Two axes; by default a new figure.
+
+    Returns
+    -------
+    ndarray
+        The axes.
+    """
     left, right = both = style.panels(ax, 2, columns=2, size=(5.2, 4.6))
     rows = np.arange(len(table))
     phases = {"Rc_march": "March", "Rc_may": "31 May", "Rc_reopened": "Reopened"}
@@ -130,8 +186,21 @@ def districts(table: pd.DataFrame, ax: Any = None) -> Any:
     return both
 
 
-def releases(table: pd.DataFrame, ax: Any = None) -> Any:
-    """`tracing_districts.releases`: June's cases beside the paper's, and resurgence."""
+def releases(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """June's cases under each release beside the paper's, with the risk of resurgence.
+
+    Parameters
+    ----------
+    table
+        What `tracing_districts.releases` returned.
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ax, rows = style.axes(ax), -np.arange(len(table))
     ax.hlines(rows, table["q2.5"], table["q97.5"], color=COLOURS[0])
     ax.plot(table["median"], rows, "o", color=COLOURS[0], label="Posterior (median, 95%)")
@@ -144,8 +213,21 @@ def releases(table: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def release_surfaces(surface: Any, ax: Any = None) -> Any:
-    """`tracing_districts.surfaces`: the risk of resurgence, and June's cases. Two axes."""
+def release_surfaces(surface: Any, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
+    """The risk of resurgence and June's cases, over the level and date of a release.
+
+    Parameters
+    ----------
+    surface
+        What `tracing_districts.surfaces` returned.
+    ax
+        Two axes; by default a new figure.
+
+    Returns
+    -------
+    ndarray
+        The axes.
+    """
     both = style.panels(ax, 2, columns=2, size=(5.2, 3.8))
     surface = surface.sortby(["level", "date"]).transpose("level", "date", ...)
     for axes, outcome in zip(both, ("resurgence", "june_cases"), strict=True):

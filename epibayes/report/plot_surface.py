@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,30 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.report import style
 from epibayes.report.style import COLOURS
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def surface(
-    grid: Any, outcome: str | None = None, statistic: str = "median", *, ax: Any = None
-) -> Any:
-    """The result of `Fit.surface`; by default its first outcome.
+    grid: Any, outcome: str | None = None, statistic: str = "median", *, ax: Axes | None = None
+) -> Axes:
+    """An outcome over one setting as a curve with its 95% band, or over two as a map.
 
-    Over one setting it is a curve with its 95% band. Over two it is a map of `statistic`, which
-    may be "median", "mean", "sd", "q2.5" or "q97.5".
+    Parameters
+    ----------
+    grid
+        What `Fit.surface` returned.
+    outcome
+        By default the first.
+    statistic
+        "median", "mean", "sd", "q2.5" or "q97.5".
+    ax
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
     """
     outcome = str(outcome or next(iter(grid.data_vars)))
     for name, valid in ((outcome, grid.data_vars), (statistic, grid["statistic"].values)):
@@ -61,7 +77,7 @@ def _positions(values: Any, setting: str) -> Any:
     return labels
 
 
-def _map(ax: Any, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) -> None:
+def _map(ax: Axes, x: Any, y: Any, z: np.ndarray, label: str, probability: bool) -> None:
     import matplotlib.dates
     import matplotlib.ticker
 

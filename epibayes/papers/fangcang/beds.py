@@ -36,13 +36,41 @@ _DAY = pd.Timedelta(days=1)
 
 
 def shortage(knots: Any = None, demand: pd.Series | None = None) -> Any:
-    """`Fit.shortage`, by default for Shanghai's shelters and those under medical observation."""
+    """The bed series, and the periods in which the demand exceeds it.
+
+    Parameters
+    ----------
+    knots
+        Shelter beds by date; by default those that we found for Shanghai.
+    demand
+        The beds needed by date; by default the announced number under medical observation.
+
+    Returns
+    -------
+    Shortage
+        As from `Fit.shortage`.
+    """
     demand = shanghai.city()["under_observation"].dropna() if demand is None else demand
     return study().at().shortage(SHELTERS if knots is None else knots, demand)
 
 
 def variant(permanent: float = 0, necc: Any = NECC_OPENED, knots: Any = None) -> pd.Series:
-    """The knots with permanent beds added, and the convention centre opening on `necc` or never."""
+    """The bed counts under one of the paper's scenarios.
+
+    Parameters
+    ----------
+    permanent
+        The permanent beds added.
+    necc
+        The date on which the convention centre opens; None for never.
+    knots
+        Shelter beds by date; by default those that we found for Shanghai.
+
+    Returns
+    -------
+    Series
+        Beds by date.
+    """
     opening = pd.Timestamp.max if necc is None else pd.Timestamp(necc)
     built = shortage(knots, pd.Series(0.0, pd.date_range("2022-02-24", "2022-06-30")))
     beds = built.knots.astype(float)
@@ -53,7 +81,18 @@ def variant(permanent: float = 0, necc: Any = NECC_OPENED, knots: Any = None) ->
 
 
 def breaks(knots: Any = None, demand: pd.Series | None = None) -> dict[str, Any]:
-    """When the worst shortage begins, stops being severe and ends; None where it is not known."""
+    """When the worst shortage begins, stops being severe and ends.
+
+    Parameters
+    ----------
+    knots, demand
+        As in `shortage`.
+
+    Returns
+    -------
+    dict
+        The dates "begins", "eases" and "ends"; None where one is not known.
+    """
     found = shortage(knots, demand)
     known = found.daily[found.daily["known"]].dropna()
     periods = found.periods[found.periods["first"].isin(known.index)]
@@ -71,6 +110,18 @@ def scenario(knots: Any, demand: pd.Series | None = None, description: str = "")
 
     As in the paper, that moves transmission and testing too. To move only sheltering, use
     ``dataclasses.replace(result, only=["delta"])``.
+
+    Parameters
+    ----------
+    knots, demand
+        As in `shortage`.
+    description
+        The start of the scenario's description.
+
+    Returns
+    -------
+    Scenario
+        The moved breaks.
     """
     found = breaks(knots, demand)
     if found["eases"] is None:
@@ -86,7 +137,18 @@ def scenario(knots: Any, demand: pd.Series | None = None, description: str = "")
 
 
 def periods(knots: Any = None, demand: pd.Series | None = None) -> pd.DataFrame:
-    """`breaks` for each of the paper's bed scenarios."""
+    """`breaks` for each of the paper's bed scenarios.
+
+    Parameters
+    ----------
+    knots, demand
+        As in `shortage`.
+
+    Returns
+    -------
+    DataFrame
+        By scenario, the three dates.
+    """
     rows = {name: breaks(variant(*how, knots), demand) for name, how in _VARIANTS.items()}
     return pd.DataFrame(rows).T.apply(pd.to_datetime).rename_axis("scenario")
 
@@ -95,6 +157,16 @@ def scenarios(knots: Any = None, demand: pd.Series | None = None) -> dict[str, e
     """Those of the paper's bed scenarios that the knots determine, for `Fit.counterfactual`.
 
     Each also comes as NAME-shelter-only, in which the lockdown keeps its dates.
+
+    Parameters
+    ----------
+    knots, demand
+        As in `shortage`.
+
+    Returns
+    -------
+    dict
+        Scenarios by name.
     """
     found = {}
     for name in periods(knots, demand)["eases"].dropna().index:
@@ -104,6 +176,21 @@ def scenarios(knots: Any = None, demand: pd.Series | None = None) -> dict[str, e
 
 
 def needed(fit: Any, population: Any = None, **options: Any) -> pd.DataFrame:
-    """`Fit.beds` as in Table 6: beds never run short, and only S and E grow with the city."""
+    """`Fit.beds` as in Table 6: beds never run short, and only S and E grow with the city.
+
+    Parameters
+    ----------
+    fit
+        A fit of the study, or ``study().at()`` for the published parameters.
+    population
+        One or several sizes of city; by default Shanghai's.
+    **options
+        Those of `Fit.beds`.
+
+    Returns
+    -------
+    DataFrame
+        As from `Fit.beds`.
+    """
     defaults = {"scenario": "never-short", "scale": ["S", "E"]}
     return fit.beds(population=population, **defaults | options)

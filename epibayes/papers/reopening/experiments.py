@@ -52,6 +52,11 @@ def run_scenarios(
         Runs of each scenario: 30 by default, or 1 of the direct city.
     executor, directory
         As in `epibayes.agents.ensemble`.
+
+    Returns
+    -------
+    Ensemble
+        Daily series by scenario and run.
     """
     names = [names] if isinstance(names, str) else SCENARIOS if names is None else names
     scenarios = {name: SCENARIOS[_known("scenario", name, SCENARIOS)] for name in names}
@@ -80,6 +85,11 @@ def provenance() -> pd.DataFrame:
 
     A source is "published" (in the paper), "read" (from the authors' files), "estimated" (from
     their outputs, by regression), "tuned" (to their outputs, by trial) or "assumed".
+
+    Returns
+    -------
+    DataFrame
+        By part and name: "value", "source" and "note".
     """
     parts = {
         "parameters": VALUES,

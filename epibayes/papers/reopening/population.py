@@ -27,7 +27,20 @@ SUMMARY = {
 
 
 def shenzhen(size: int = AGENTS.value, *, seed: int = 0) -> Population:
-    """A population drawn from the summary. A larger one repeats the pair of communities."""
+    """A population drawn from the summary of the authors' own.
+
+    Parameters
+    ----------
+    size
+        The number of agents. A larger population repeats the pair of communities.
+    seed
+        The same seed gives the same population.
+
+    Returns
+    -------
+    Population
+        The agents, with their households, schools, workplaces and communities.
+    """
     size, figures = whole("size", size, 1), plain(SUMMARY)
     figures["communities"] = figures["communities"] * max(1, round(size / AGENTS.value))
     return Population.synthesize(size, seed=seed, **figures)

@@ -51,6 +51,11 @@ def reproduce() -> list[Row]:
 
     First come the paper's claims under each reading of its algorithm, with 1 for holds and 0 for
     fails. Then come the figures of the authors' runs, with a tolerance of 15% or 3 days.
+
+    Returns
+    -------
+    list of dict
+        One row for each claim and reading, and for each figure of the authors' runs.
     """
     population = shenzhen()
     rows: list[Row] = []

@@ -18,10 +18,23 @@ START = "2022-06-12"  # the paper's 104th day
 
 
 def policy(fit: Any, cap: float = 10, diagnosis: float = 1, **options: Any) -> Any:
-    """The policy when diagnosis falls to this share of delta3 as the control starts.
+    """The least restrictive year of contact that keeps daily cases under a cap.
 
-    `fit` is a fit of the study, or `study().at()` for the published parameters. `options` are those
-    of `Fit.control`.
+    Parameters
+    ----------
+    fit
+        A fit of the study, or ``study().at()`` for the published parameters.
+    cap
+        The most cases a day.
+    diagnosis
+        The diagnosis rate from the start of the control, as a share of delta3.
+    **options
+        Those of `Fit.control`.
+
+    Returns
+    -------
+    Policy
+        As from `Fit.control`.
     """
     if not diagnosis >= 0:
         raise eb.EpibayesError(f"diagnosis is a share of delta3, 0 or more, not {diagnosis}.")
@@ -33,7 +46,20 @@ def policy(fit: Any, cap: float = 10, diagnosis: float = 1, **options: Any) -> A
 def policies(
     fit: Any, caps: Iterable[float] = CAPS, diagnosis: Iterable[float] = DIAGNOSIS, **options: Any
 ) -> dict[tuple[float, float], Any]:
-    """By cap and diagnosis rate: the policy, or the error that says why there is none."""
+    """A `policy` for each cap and diagnosis rate.
+
+    Parameters
+    ----------
+    fit, **options
+        As in `policy`.
+    caps, diagnosis
+        The values to try; by default the paper's.
+
+    Returns
+    -------
+    dict
+        By cap and diagnosis rate: the policy, or the error that says why there is none.
+    """
     found: dict[tuple[float, float], Any] = {}
     for key in pd.MultiIndex.from_product([list(caps), list(diagnosis)]):
         try:
@@ -46,7 +72,18 @@ def policies(
 
 
 def table(found: Mapping[tuple[float, float], Any]) -> pd.DataFrame:
-    """One row for each result of `policies`."""
+    """Several policies in one table.
+
+    Parameters
+    ----------
+    found
+        What `policies` returned.
+
+    Returns
+    -------
+    DataFrame
+        By cap and diagnosis rate: the status, and the mean, median and best constant level.
+    """
     rows = []
     for (cap, diagnosis), result in found.items():
         row: dict[str, Any] = {"cap": cap, "diagnosis": diagnosis, "status": result.status}

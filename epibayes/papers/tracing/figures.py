@@ -228,7 +228,7 @@ EXHIBITS = (
         "The city's fit",
         POSTERIOR,
         "Bands are 95% credible intervals of the expected values. Its 16 district panels come from "
-        "`tracing-districts`.",
+        "the study tracing-districts.",
         draw=_fitted,
         height=4.6,
     ),
@@ -249,7 +249,10 @@ EXHIBITS = (
         height=5,
     ),
     Exhibit(
-        "Fig. 6", "The boundary group's release", POSTERIOR, "It comes from `tracing-districts`."
+        "Fig. 6",
+        "The boundary group's release",
+        POSTERIOR,
+        "It comes from the study tracing-districts.",
     ),
     Exhibit(
         "Fig. 7",

@@ -22,6 +22,7 @@ _TABLE_1 = {
     "delta_q": ("0.642", 0.622, 0.659),
     "E0": ("10.535", 10.335, 10.794),
 }
+_NEAR = ("beta", "q1", "q2", "q3", "delta1", "delta2", "delta3", "delta_q", "E0")
 ESTIMATES = {name: float(value) for name, (value, _, _) in _TABLE_1.items()}
 
 # Table 2, by strategy: June's cases with their interval, and the probability of a resurgence.
@@ -57,7 +58,14 @@ _NO_SUPPLEMENT = "The details are in the supplement, which we have not seen; we 
 
 FIGURES = (
     *(
-        Published(name, value, source="Table 1", interval=interval, estimate=True)
+        Published(
+            name,
+            value,
+            source="Table 1",
+            interval=interval,
+            estimate=True,
+            caveat="Its prior is centred near the published value." * (name in _NEAR),
+        )
         for name, (value, *interval) in _TABLE_1.items()
     ),
     Published(

@@ -10,7 +10,22 @@ import epibayes as eb
 
 
 def release(level: float, date: Any = "2022-06-01", days: float = 0) -> eb.Scenario:
-    """Contact goes to `level` times its normal rate, from the start of `date`, over `days`."""
+    """A release of the whole city.
+
+    Parameters
+    ----------
+    level
+        The share of normal contact that it reaches.
+    date
+        The day on which it starts.
+    days
+        How long contact takes to get there.
+
+    Returns
+    -------
+    Scenario
+        The release.
+    """
     if not level >= 0 or not days >= 0:
         raise eb.EpibayesError("A release needs a level and a number of days that are 0 or more.")
     at_once = eb.Scenario(set={"activity": level}, start=date)

@@ -32,6 +32,16 @@ def read_workbook(path: str | os.PathLike[str]) -> pd.DataFrame:
     """The authors' workbook, as the columns DISTRICT_community and DISTRICT_quarantine.
 
     It adds up the raw cells, because some of the workbook's own totals leave out five districts.
+
+    Parameters
+    ----------
+    path
+        The .xlsx file.
+
+    Returns
+    -------
+    DataFrame
+        Daily cases, for the `data` of `study`.
     """
     columns = {name: _SPELLED.get(name, name) for name in districts().index}
     parts = []

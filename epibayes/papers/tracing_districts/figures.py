@@ -81,6 +81,6 @@ EXHIBITS = (
         "Tables S1 to S5",
         "The districts' parameters and dates",
         "out of reach",
-        "We did not have the supplement. `epibayes districts` gives ours.",
+        "We did not have the supplement. The command districts gives ours.",
     ),
 )

@@ -148,6 +148,11 @@ def study(
         False fits each district on its own, as the paper did, in a batch.
     districts
         Some of the 16, by name.
+
+    Returns
+    -------
+    Study
+        Ready to fit.
     """
     info, table = tables.districts(), tables.table(data)
     names = districts.split(",") if isinstance(districts, str) else districts
@@ -239,6 +244,11 @@ def reproduce() -> pd.DataFrame:
 
     Its district parameters are not in the article, so no model is run here. `Fit.compare` sets its
     model results beside a posterior.
+
+    Returns
+    -------
+    DataFrame
+        Each statement as published and as computed, with a verdict and a note.
     """
     info, counts = tables.districts(), shanghai.districts()
     weekly = counts[info.index].rolling(7, center=True, min_periods=4).mean()

@@ -47,6 +47,18 @@ def districts(fit: Any, draws: int | None = 1000) -> pd.DataFrame:
     quantity has a median and a 95% interval. `attrs["density"]` relates the date to density in each
     draw: by Spearman's correlation, and by the slope in days for each doubling of density. A date
     beyond the study's end counts there as the day after it.
+
+    Parameters
+    ----------
+    fit
+        A fit of the study.
+    draws
+        The most draws to use; None for all.
+
+    Returns
+    -------
+    DataFrame
+        By district, in order of density.
     """
     _check(fit)
     found = fit.by_unit(_OUTCOMES, draws=draws)
@@ -78,6 +90,18 @@ def releases(fit: Any, draws: int | None = 1000) -> pd.DataFrame:
 
     "resurgence" is the probability that the group as a whole has more cases on 30 June than on 16
     June, and "resurgence_in_any" that one of its districts has.
+
+    Parameters
+    ----------
+    fit
+        A fit of the study.
+    draws
+        The most draws to use; None for all.
+
+    Returns
+    -------
+    DataFrame
+        By release: the median and 95% interval of June's cases, both risks, and the paper's cases.
     """
     _check(fit)
     boundary = [name for name in fit.study.coords["district"] if name in data.BOUNDARY]
@@ -119,7 +143,24 @@ def surfaces(
     draws: int | None = 200,
     **options: Any,
 ) -> Any:
-    """Fig. 6c and d: `Fit.surface` over the level and the date of a linked release."""
+    """The outcomes of a linked release over its level and date, as in Fig. 6c and d.
+
+    Parameters
+    ----------
+    fit
+        A fit of the study.
+    levels, dates
+        The shares of normal contact, and the days of release.
+    draws
+        The most draws to use; None for all.
+    **options
+        Those of `Fit.surface`.
+
+    Returns
+    -------
+    Dataset
+        As from `Fit.surface`.
+    """
     _check(fit)
     over = {"level": levels, "date": dates}
     return fit.surface(over, release, until="2022-06-30", draws=draws, **options)

@@ -10,7 +10,20 @@ import epibayes as eb
 
 
 def release(level: float = 1, date: Any = "2022-05-17") -> eb.Scenario:
-    """The boundary districts return together to `level` times their normal contact on `date`."""
+    """The boundary districts' linked release.
+
+    Parameters
+    ----------
+    level
+        The share of normal contact to which they return together.
+    date
+        The day on which they do.
+
+    Returns
+    -------
+    Scenario
+        The release.
+    """
     if not level >= 0:
         raise eb.EpibayesError(f"A release needs a level of 0 or more, not {level}.")
     change = {"c": f"where(boundary, {float(level)!r} * c1, c)"}

@@ -65,6 +65,16 @@ def validation(fit: eb.Fit) -> pd.DataFrame:
 
     The mean of the column "inside" is the coverage of the 95% intervals. A chain's forecast goes on
     from the hidden counts inferred for 21 April.
+
+    Parameters
+    ----------
+    fit
+        A fit of the study.
+
+    Returns
+    -------
+    DataFrame
+        "observed", the forecast's mean, median and 95% interval, and "inside".
     """
     forecasts = getattr(fit.idata, "predictions", None)
     if forecasts is None:
