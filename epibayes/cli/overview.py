@@ -73,6 +73,8 @@ def brief(fit: Fit, saved: Path | None = None) -> None:
     rest = []
     if fit.study.published:
         printing.paragraph(repr(fit.diagnose()))
+        for line in fit._headline:
+            printing.paragraph(line)
         click.echo(_title(fit))
         rest = _estimates(fit)
     else:
@@ -90,7 +92,7 @@ def brief(fit: Fit, saved: Path | None = None) -> None:
         printing.paragraph(f"\nNot shown: {', '.join(rest)}. {where}")
 
 
-def _headline(figures: Sequence[Published]) -> list[Published]:
+def _chief(figures: Sequence[Published]) -> list[Published]:
     """The estimates and reproduction numbers; or every figure, if there are few."""
     chief = [f for f in figures if f.estimate or f.name.startswith(("R0", "Rc"))]
     return chief if chief and len(figures) > _ROWS // 2 else list(figures)
@@ -99,7 +101,7 @@ def _headline(figures: Sequence[Published]) -> list[Published]:
 def _estimates(fit: Fit) -> list[str]:
     """Print the table, and say what it leaves out."""
 
-    table = fit.compare(_headline(fit.study.published))
+    table = fit.compare(_chief(fit.study.published))
     fixed = table["verdict"] == "fixed"
     held = list(table.index[fixed]) if len(table) > _ROWS and not fixed.all() else []
     table = table.drop(index=held)

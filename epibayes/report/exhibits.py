@@ -16,8 +16,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from epibayes.drawing import style
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
-from epibayes.report import style, tables
+from epibayes.report import tables
 from epibayes.workflow import storage
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ import scipy.stats
 
 from epibayes.analysis.checks import uniformity
 from epibayes.analysis.checks.calibration import Calibration
+from epibayes.drawing import style
 from epibayes.errors import EpibayesError, nearest
-from epibayes.report import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

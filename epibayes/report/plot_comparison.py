@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.errors import EpibayesError
-from epibayes.report import comparisons, style
+from epibayes.report import comparisons
 from epibayes.report.plot_estimates import chosen, log_axis
-from epibayes.report.style import COLOURS, GREY, INK
 from epibayes.workflow.side_by_side import compare_published
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epibayes.drawing import style
+from epibayes.drawing.style import GREY, INK
 from epibayes.errors import EpibayesError
-from epibayes.report import style
-from epibayes.report.style import GREY, INK
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,9 +10,10 @@ import pandas as pd
 
 from epibayes.analysis.decisions.beds import Shortage
 from epibayes.analysis.decisions.control import Policy
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.errors import EpibayesError
-from epibayes.report import plot_surface, style
-from epibayes.report.style import COLOURS, GREY, INK
+from epibayes.report import plot_surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

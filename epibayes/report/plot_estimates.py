@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from epibayes.analysis.summary import estimates, scalars
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.errors import EpibayesError, nearest
-from epibayes.report import style
-from epibayes.report.style import COLOURS, GREY, INK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

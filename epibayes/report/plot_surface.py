@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS
 from epibayes.errors import EpibayesError, nearest
-from epibayes.report import style
-from epibayes.report.style import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

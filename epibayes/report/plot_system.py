@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epibayes.drawing import style
+from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.dynamics.system import System
-from epibayes.report import style
-from epibayes.report.style import COLOURS, GREY, INK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
