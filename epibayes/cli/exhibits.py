@@ -80,9 +80,24 @@ def _source(source: str) -> tuple[str, Fit | None]:
             f"{source} is a fit of '{fit.study.name}', which is no published study. For its plots, "
             f"run: epibayes report {source}"
         )
-    if not fit.study.published:
+    if not fit.study.published or not _has_the_papers_data(fit):
         raise eb.EpibayesError(
             f"{source} is not a fit to the paper's own dates and data, so the paper's figures do "
             f"not apply. For its plots, run: epibayes report {source}"
         )
     return fit.study.name, fit
+
+
+def _has_the_papers_data(fit: Fit) -> bool:
+    """Whether the columns that it shares with the paper's study hold that study's values.
+
+    They may differ a little, as the authors' own tables do from the announced figures.
+    """
+    paper, own = papers.find(fit.study.name), fit.study.data
+    if not any(exhibit.needs_fit for exhibit in paper.EXHIBITS):
+        return True
+    for likelihood in (None, "paper"):
+        theirs, ours = paper.study(likelihood).data.align(own, join="inner")
+        if not ((theirs - ours).abs() > 0.05 * theirs.max()).any(axis=None):
+            return True
+    return False

@@ -1,5 +1,6 @@
 """Each paper's checklist is whole, stands on its page, and can be drawn."""
 
+import types
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from click.testing import CliRunner
 
 import epibayes as eb
 from epibayes.cli import main
+from epibayes.cli.exhibits import _has_the_papers_data
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 # The numbers of figures and of tables in each article.
@@ -52,6 +54,13 @@ def test_what_has_no_figures_is_refused(sir_fit, tmp_path):
     assert "Did you mean 'aerosol'" in run("aerosols").stderr
     assert "has no 'fig11'" in run("aerosol", "--only", "fig11").stderr
     assert "no published study" in run(sir_fit.save(tmp_path)).stderr
+
+
+def test_a_fit_to_other_data_gets_none_of_the_papers_figures():
+    city = eb.papers.shanghai.city()["2022-02-26":]
+    for factor, same in ((1, True), (2, False)):
+        other = eb.papers.aerosol.study("paper", factor * city)
+        assert _has_the_papers_data(types.SimpleNamespace(study=other)) == same
 
 
 def test_the_critical_curve_stops_at_the_first_risky_level():

@@ -8,7 +8,7 @@ import pandas as pd
 
 import epibayes as eb
 from epibayes.papers import shanghai
-from epibayes.papers.fangcang.published import BETAS, ESTIMATES, WEAK, figures
+from epibayes.papers.fangcang.published import BETAS, ESTIMATES, FIGURES, WEAK, figures
 from epibayes.papers.fangcang.scenarios import SCENARIOS
 
 SYSTEM = eb.System(
@@ -171,7 +171,7 @@ def study(
         stages=STAGES,
         outcomes=OUTCOMES,
         scenarios=SCENARIOS,
-        published=figures(every),
+        published=figures(every) if every else FIGURES,
         published_values=ESTIMATES | (WEAK | BETAS if every else {"_factor": 1}),
         caveats=CAVEATS,
     )

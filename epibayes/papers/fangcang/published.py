@@ -154,3 +154,4 @@ _RESULTS = (
         note="Table 6 and section 3.4 have 14,016. We found no source for this figure.",
     ),
 )
+FIGURES = tuple(figures(every=False))
