@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Array
 from epibayes.dynamics.clock import index_of
+from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.errors import EpibayesError
+from epibayes.simulation import within_rows
 from epibayes.simulation.runs import Run
+from epibayes.simulation.within_rows import by_parts, in_each_row, on_rows, running_totals
 from epibayes.specification.delays import convolve
 from epibayes.specification.surveillance import CLOSE, Surveillance
 
@@ -26,25 +28,52 @@ def source(reports: Surveillance, run: Run) -> Run:
     bins = width * np.arange(int(reports.counts_events), last + 1)
     if len(bins) == len(times) and np.allclose(bins, times, rtol=0, atol=CLOSE * width):
         return run
-    return _on_rows(run, index_of(map(clock.at, bins)))
+    return on_rows(run, index_of(map(clock.at, bins)))
 
 
-def expected(reports: Surveillance, run: Run, complete: bool) -> Any:
+def solved(reports: Surveillance, run: Run) -> Array:
+    """Whether the solve that the mean is read from succeeded."""
+    return within_rows.source(reports.mean, source(reports, run)).ok
+
+
+def expected(reports: Surveillance, run: Run, complete: bool) -> Array:
     """The mean in each row: once all reports are in if `complete`, or else as the data are."""
+    if reports.share and reports.counts_events and (reports.binned or reports.interval):
+        return by_parts(reports.mean, run, lambda part: _counted(reports, part, run, complete))
+    value = _counted(reports, reports.mean, run, complete)
+    return value if complete or not reports.backfill else value * _so_far(reports, run)
+
+
+def _so_far(reports: Surveillance, run: Run) -> Array:
+    """The factor by which each row differs from its final value. The newest has the first."""
+    backend, factors = run.backend, run.values.evaluate(reports.backfill)
+    if not backend.shape(factors):
+        factors = factors[None]
+    count = backend.shape(factors)[0]
+    if count is None or len(backend.shape(factors)) > 1:
+        raise EpibayesError(f"'{reports.backfill}' must be a list of factors of a known length.")
+    newest = np.flatnonzero(reports.column.notna())[::-1][:count]
+    ages = np.full(max(len(run.index), len(reports.column)), count)
+    ages[newest] = np.arange(len(newest))
+    with_one = backend.xp.concatenate([factors, backend.xp.ones_like(factors[:1])])
+    return backend.pick(with_one, ages[: len(run.index)])
+
+
+def _counted(reports: Surveillance, mean: Expression, run: Run, complete: bool) -> Array:
     binned = source(reports, run)
-    value = binned.series(reports.mean)
-    if reports.expressions:
+    value = in_each_row(mean, binned)
+    if reports.binned:
         with np.errstate(all="ignore"):
             value = _reported(reports, value, binned, complete)
     if binned is not run:
         value = _by_row(reports, value, binned, run)
     if reports.interval is None:
         return value
-    totals = _running_totals(value, run)
+    totals = running_totals(value, run)
     return totals[1:] - totals[reports.openings(run.index)]
 
 
-def _reported(reports: Surveillance, value: Any, run: Run, complete: bool) -> Any:
+def _reported(reports: Surveillance, value: Array, run: Run, complete: bool) -> Array:
     study, backend, bins = run.study, run.backend, len(run.index)
     width = reports.bin_width or 1.0
     if reports.delay:
@@ -70,27 +99,17 @@ def _reported(reports: Surveillance, value: Any, run: Run, complete: bool) -> An
     return value
 
 
-def _by_row(reports: Surveillance, value: Any, source: Run, run: Run) -> Any:
+def _by_row(reports: Surveillance, value: Array, source: Run, run: Run) -> Array:
     clock = run.study.clock
     bins, times = clock.times(source.index), clock.times(run.index)
     if not reports.counts_events:
         return _interpolated(value, bins, times, run)
-    totals = _running_totals(value, run)
+    totals = running_totals(value, run)
     totals = _interpolated(totals, np.append(0, bins), np.append(0, times), run)
     return totals[1:] - totals[:-1]
 
 
-def _on_rows(run: Run, index: pd.Index) -> Run:
-    return dataclasses.replace(run, index=index, before=run.before and _on_rows(run.before, index))
-
-
-def _running_totals(value: Any, run: Run) -> Any:
-    """Zero, then the total up to each row."""
-    xp = run.backend.xp
-    return xp.concatenate([xp.zeros_like(value[:1]), xp.cumsum(value, 0)])
-
-
-def _interpolated(value: Any, known: np.ndarray, wanted: np.ndarray, run: Run) -> Any:
+def _interpolated(value: Array, known: np.ndarray, wanted: np.ndarray, run: Run) -> Array:
     position = np.interp(wanted, known, np.arange(len(known)))
     if np.allclose(position, np.rint(position), rtol=0, atol=CLOSE):
         return value[np.rint(position).astype(int)]

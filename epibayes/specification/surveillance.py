@@ -46,11 +46,17 @@ class Surveillance:
         self.delays = [delay for delay in (self.delay, self.truncation) if delay]
         self.expressions = [value for delay in self.delays for value in delay.arguments.values()]
         self.expressions += [self.weekday] if self.weekday else []
+        self.binned = bool(self.expressions)
+        given = observation.backfill
+        self.backfill = None if given is None else named("backfill", given)
+        self.expressions += [self.backfill] if self.backfill else []
+        # A share is not added up over days: the flows in it are, each by itself.
+        self.share = observation.family.share
 
     @property
     def bin_width(self) -> float | None:
         """One day or unit of time, or less if the rows are closer. None if it needs no bins."""
-        if not self.expressions:
+        if not self.binned:
             return None
         gaps = np.diff(self.clock.times(self.column.index), prepend=0)
         return min(1.0, float(np.median(gaps[gaps > 0]))) if gaps.any() else 1.0
@@ -99,10 +105,14 @@ class Surveillance:
         for name in (name for expression in self.expressions for name in expression.names):
             if name not in definitions or definitions.varies(name):
                 raise EpibayesError(
-                    f"a delay, truncation or weekday uses '{name.lstrip('_')}', which changes in "
-                    "time. Use numbers, priors and parameters that do not."
+                    f"a delay, truncation, backfill or weekday uses '{name.lstrip('_')}', which "
+                    "changes in time. Use numbers, priors and parameters that do not."
                 )
         self._check_fixed_values(definitions)
+        if self.backfill and not any(map(definitions.is_random, self.backfill.names)):
+            factors = Values(definitions, {}, clock).evaluate(self.backfill)
+            if factors.ndim > 3 or not (factors > 0).all():
+                raise EpibayesError("backfill must be a list of factors above zero, newest first.")
         if self.as_of is not None and clock.time(self.as_of) < clock.time(self.column.index[-1]):
             raise EpibayesError(
                 f"as_of, {self.as_of}, is before the last row, {plain(self.column.index[-1])}. "

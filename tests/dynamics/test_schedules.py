@@ -8,7 +8,7 @@ from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.paths import resolve
-from epibayes.dynamics.schedules import Linear, Logistic, Pchip, Schedule, Stages, Tanh
+from epibayes.dynamics.schedules import Linear, Logistic, Pchip, Stages, Tanh, read_schedule
 from epibayes.errors import EpibayesError
 
 TIMES = np.linspace(0, 40, 161)
@@ -42,7 +42,7 @@ def test_a_stage_may_vary_in_time_or_be_empty():
     "schedule", [Stages([1, 2], [3]), Pchip([1, 3, 2], [0, 9, 20]), Tanh(1, 2, 5, 3)], ids=str
 )
 def test_a_schedule_survives_as_plain_data(schedule):
-    np.testing.assert_array_equal(values(Schedule.from_dict(schedule.to_dict())), values(schedule))
+    np.testing.assert_array_equal(values(read_schedule(schedule.to_dict())), values(schedule))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_a_schedule_survives_as_plain_data(schedule):
         (lambda: Stages([1, 2], ["28 March"]), "not a date"),
         (lambda: Linear([1], [5]), "at least two dates"),
         (lambda: Pchip([1, 2], [5, 5]), "same date twice"),
-        (lambda: Schedule.from_dict({"schedule": "stage"}), "Did you mean 'stages'"),
+        (lambda: read_schedule({"schedule": "stage"}), "Did you mean 'stages'"),
     ],
 )
 def test_a_bad_schedule_is_refused(make, message):

@@ -14,8 +14,9 @@ from epibayes.dynamics.solvers.table import SOLVERS
 from epibayes.simulation.processes.ode import OdeProcess
 from epibayes.simulation.processes.splits import Split, kept_split
 from epibayes.simulation.runs import Run
+from epibayes.simulation.within_rows import varies_within_rows
 from epibayes.specification import units
-from epibayes.specification.likelihoods.families import FLOOR
+from epibayes.specification.likelihoods.family import FLOOR
 from epibayes.specification.parameters import Parameters
 from epibayes.specification.priors import Prior
 from epibayes.specification.series import Series
@@ -86,9 +87,10 @@ def add_together(run: Run, dims: Mapping[str, str]) -> dict[str, str]:
     groups: dict[Any, list[Series]] = {}
     for series in (study.series[name] for name in dims):
         found = of_one_unit(series.mean)
-        noise = study.inputs_of([series.noise] if series.noise else [])
+        noise = study.inputs_of(series.settings.values())
         steady = all(k in study.definitions and not study.definitions.varies(k) for k in noise)
-        if found and steady and series.observation.row_by_row:
+        plain = series.observation.row_by_row and not (series.censored or series.family.share)
+        if found and steady and plain and not varies_within_rows(series.mean, run):
             groups.setdefault((found[0], series.family), []).append(series)
     joined = [(mean, members) for (mean, _), members in groups.items() if len(members) > 1]
     for mean, members in joined:
@@ -113,7 +115,10 @@ def _add(run: Run, mean: Expression, members: Sequence[Series]) -> None:
     family.distribution(
         f"{members[0].name}_to_{members[-1].name}",
         pt.switch(kept_split(run, SymbolicSplit).ok, expected, -np.inf),
-        _noise(run, [series.noise for series in members if series.noise], lengths),
+        *(
+            _setting(run, [series.settings[each.name] for series in members], lengths)
+            for each in family.settings
+        ),
         observed=pt.concatenate(data),
     )
 
@@ -122,16 +127,16 @@ def _positions(run: Run, expressions: Sequence[Expression]) -> list[int]:
     return units.positions(run.study, [found[1] for e in expressions if (found := of_one_unit(e))])
 
 
-def _noise(run: Run, noises: Sequence[Expression], lengths: Sequence[int]) -> Any:
-    """The second parameter of every value, if the family has one."""
+def _setting(run: Run, texts: Sequence[Expression], lengths: Sequence[int]) -> Any:
+    """One parameter of the likelihood, for every value."""
     import pytensor.tensor as pt
 
-    if len(set(noises)) <= 1:
-        return run.evaluate(noises[0]) if noises else None
-    inner = {found and found[0] for found in map(of_one_unit, noises)}
+    if len(set(texts)) <= 1:
+        return run.evaluate(texts[0])
+    inner = {found and found[0] for found in map(of_one_unit, texts)}
     if len(inner) == 1 and (shared := inner.pop()):
         return kept_split(run, SymbolicSplit).by_unit(shared)[
-            np.repeat(_positions(run, noises), lengths)
+            np.repeat(_positions(run, texts), lengths)
         ]
-    each = pt.stack([run.evaluate(noise) for noise in noises])
-    return each[np.repeat(np.arange(len(noises)), lengths)]
+    each = pt.stack([run.evaluate(text) for text in texts])
+    return each[np.repeat(np.arange(len(texts)), lengths)]

@@ -10,61 +10,64 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Array, Flags, Floats
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
-from epibayes.specification.likelihoods.families import Family
+from epibayes.specification.likelihoods.family import Family
+from epibayes.specification.likelihoods.maths import NUMBERS, Maths, tensor_maths
 
 
 @dataclass(frozen=True)
 class Autoregression:
-    """A family's errors, of which the share `phi` is left after `unit` of time."""
+    """A family's errors, of which the share `phi` is left after `unit` of time.
+
+    `arguments` are the mean and the family's settings.
+    """
 
     family: Family
     unit: float
     backend: Backend = NUMPY
 
-    def _after(self, error: Any, kept: Any, mean: Any, noise: Any, phi: Any) -> tuple[Any, Any]:
-        mean = self.family.with_error(mean, kept * error, self.backend.xp)
-        if noise is not None:
-            noise = self.family.widened(noise, (1 - kept**2) / (1 - phi**2))
-        return mean, noise
+    @property
+    def _maths(self) -> Maths:
+        return NUMBERS if self.backend is NUMPY else tensor_maths()
+
+    def _after(self, error: Array, kept: Array, phi: Array, *arguments: Array) -> list[Array]:
+        mean, *settings = arguments
+        widened = (self.family.widened(s, (1 - kept**2) / (1 - phi**2)) for s in settings)
+        return [self.family.with_error(self._maths, mean, kept * error), *widened]
 
     def conditional(
-        self, times: np.ndarray, y: Any, mean: Any, noise: Any, phi: Any
-    ) -> tuple[Any, Any]:
-        """The mean and the noise of each of `y`, given the one before it."""
-        xp = self.backend.xp
-        errors = self.family.error(y, mean, xp)
-        previous = xp.concatenate([xp.zeros_like(errors[:1]), errors[:-1]])
-        lags = np.append(1, np.diff(times) / self.unit)
+        self, times: Floats, y: Array, known: Flags, phi: Array, *arguments: Array
+    ) -> list[Array]:
+        """The arguments for each of `y`, given the last value before it that is `known` exactly."""
+        xp, rows = self.backend.xp, np.arange(len(times))
+        errors = self.family.error(self._maths, y, arguments[0])
+        last = np.maximum.accumulate(np.append(-1, np.where(known, rows, -1)[:-1]))
+        padded = xp.concatenate([xp.zeros_like(errors[:1]), errors[:-1]])
+        lags = np.where(last < 0, 1, (times - times[last]) / self.unit)
         kept = phi if (lags == 1).all() else phi ** self.backend.series(lags)
-        kept = kept * self.backend.series(np.arange(len(times)) > 0)
-        return self._after(previous, kept, mean, noise, phi)
+        kept = kept * self.backend.series(last >= 0)
+        return self._after(padded if known.all() else padded[last + 1], kept, phi, *arguments)
 
     def simulate(
         self,
-        times: np.ndarray,
-        carried: np.ndarray,
-        known: Mapping[int, np.ndarray],
-        mean: np.ndarray,
-        noise: np.ndarray | None,
-        phi: np.ndarray,
+        times: Floats,
+        carried: Flags,
+        known: Mapping[int, Floats],
         rng: np.random.Generator,
-    ) -> np.ndarray:
+        phi: Floats,
+        *arguments: Floats,
+    ) -> Floats:
         """New values, (row, draw). The rows `carried` pass on their error, or the `known` one."""
-        phi = np.broadcast_to(phi, mean.shape)
-        noise = None if noise is None else np.broadcast_to(noise, mean.shape)
-        drawn, error, since = np.empty(mean.shape), np.zeros(mean.shape[1]), -np.inf
+        phi, *given = np.broadcast_arrays(phi, *arguments)
+        drawn, error, since = np.empty(phi.shape), np.zeros(phi.shape[1]), -np.inf
         for row, time in enumerate(times):
-            kept = phi[row] ** ((time - since) / self.unit)
-            own = None if noise is None else noise[row]
-            drawn[row] = self.family.sample(
-                *self._after(error, kept, mean[row], own, phi[row]), rng
-            )
+            kept, own = phi[row] ** ((time - since) / self.unit), [value[row] for value in given]
+            drawn[row] = self.family.sample(rng, *self._after(error, kept, phi[row], *own))
             if carried[row]:
-                since = time
-                error = known[row] if row in known else self.family.error(drawn[row], mean[row], np)
+                new = self.family.error(NUMBERS, drawn[row], own[0])
+                since, error = time, known.get(row, new)
         return drawn

@@ -1,13 +1,13 @@
-"""The likelihood "exact": the data are a chain's own counts of a flow, with no further error."""
+"""The likelihood "exact": the data are a chain's own counts, with no further error."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from epibayes.arrays import Floats
 from epibayes.errors import EpibayesError
-from epibayes.specification.likelihoods.families import Family
+from epibayes.specification.likelihoods.family import Family
+from epibayes.specification.likelihoods.maths import Maths, Value
 
 _NEEDS_CHAIN = (
     "The exact likelihood takes its noise from the chain, and this process has none. Use the "
@@ -21,11 +21,11 @@ class Exact(Family):
     name = "exact"
     counts = True
 
-    def distribution(self, name: str, mean: Any, noise: Any, **keywords: Any) -> Any:
+    def formula(self, m: Maths, y: Value, mean: Value, /, *settings: Value) -> Value:
         raise EpibayesError(_NEEDS_CHAIN)
 
-    def log_density(self, y: np.ndarray, mean: np.ndarray, noise: Any) -> np.ndarray:
-        raise EpibayesError(_NEEDS_CHAIN)
-
-    def draw(self, mean: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Floats:
         return np.rint(mean)
+
+    def distribution(self, name: str, mean: Value, /, *settings: Value, **keywords: Value) -> Value:
+        raise EpibayesError(_NEEDS_CHAIN)

@@ -12,6 +12,7 @@ import pandas as pd
 from epibayes.dynamics.clock import Clock, moment
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import DEFAULT_SPAN
+from epibayes.specification.inputs import covariate_columns
 from epibayes.specification.records import about
 from epibayes.tables.limits import check_size
 from epibayes.tables.options import Options
@@ -32,6 +33,7 @@ def table_of(
     file: dict[str, Any],
     time: dict[str, Any],
     observe: dict[str, Any],
+    parameters: dict[str, Any],
     data: Any,
     options: dict[str, Any],
 ) -> pd.DataFrame | None:
@@ -50,16 +52,19 @@ def table_of(
         if options:
             raise DataError("Table options describe the data. Give the data too.")
         with about("every"):
-            return _empty_rows(time, observe) if "every" in time else None
+            rows = "every" in time and not covariate_columns(parameters, observe)
+            return _empty_rows(time, observe) if rows else None
     if "epibayes" in getattr(data, "attrs", {}):  # read before, so the options are spent
         own = {}
     source = path.parent / named if data is None else data
     if "start" in time and isinstance(moment(time["start"]), float):
         # Years and week numbers are then plain times, not dates.
         with contextlib.suppress(EpibayesError):
-            return read_observed(source, observe, {"time_format": "number"} | own | options)
+            return read_observed(
+                source, observe, {"time_format": "number"} | own | options, parameters
+            )
     try:
-        return read_observed(source, observe, own | options)
+        return read_observed(source, observe, own | options, parameters)
     except EpibayesError as error:
         raise DataError(str(error)) from None
 

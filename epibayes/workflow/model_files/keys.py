@@ -25,7 +25,7 @@ def _fields(record: Any) -> dict[str, str]:
 
 
 NAMED = ["flows", "where", "initial", "parameters", "observe", "derived", "outcomes", "scenarios"]
-NAMED += ["stages", "coords", "strata", "disease_free", "published_values"]
+NAMED += ["stages", "coords", "strata", "disease_free", "published_values", "covariates"]
 TOP = {
     "format": "int",
     "name": "str",
@@ -39,6 +39,7 @@ SYSTEM = {
     "process": "str | Mapping",
     "steps": "float",
     "solver": "str",
+    "tolerance": "float",
     "noise": "Mapping",
     "erlang": "Mapping",
 }
@@ -67,6 +68,12 @@ _SYNONYMS = {
     "transitions": "flows",
     "observations": "observe",
     "schedules": "parameters",
+    "covariate": "covariates",
+    "covar": "covariates",
+    "n": "trials",
+    "denominator": "trials",
+    "se": "standard_error",
+    "df": "nu",
     "terms": "where",
     "version": "format",
     "distribution": "likelihood",

@@ -16,21 +16,27 @@ from epibayes.dynamics.flows import Flow
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import read_observation
+from epibayes.specification.inputs import written_out
 from epibayes.specification.parameters import define
 from epibayes.specification.priors import Prior
+from epibayes.specification.processes import read_process
 from epibayes.specification.published import Published
 from epibayes.specification.records import about, from_record, key_of
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.validation import can_name_series
+from epibayes.specification.walks import with_dims
 from epibayes.workflow.changes import mapped
 from epibayes.workflow.model_files import keys
 from epibayes.workflow.model_files.data import DataError, table_of
+from epibayes.workflow.model_files.inputs import with_tables
 from epibayes.workflow.model_files.keys import checked, of_kind
 from epibayes.workflow.model_files.text import ModelText
 from epibayes.workflow.study import Study
 
 _AS_GIVEN = ("initial", "disease_free", "derived", "outcomes", "stages", "title", "caveats")
 _ARITHMETIC = ("flows", "where", "initial", "parameters", "derived", "outcomes")
+_RUNNING = ("process", "steps", "solver", "tolerance")
+_VERBATIM = ("column", "file", "sheet")
 
 
 def read_model(
@@ -44,15 +50,30 @@ def read_model(
         The model file. ``epibayes new`` writes one to start from.
     data
         A file, a DataFrame or a Series; by default the `file` under ``[data]``, if there is one.
+        Files that the model names are looked for beside it.
     start
         When the initial state holds, in place of the file's `start`.
     **options
         Those of `read_table`. They take precedence over the file's ``[data]`` table.
 
+    Returns
+    -------
+    Study
+        Checked, and ready to simulate or to fit.
+
     Raises
     ------
     EpibayesError
         For any mistake, with its line, its key and the nearest valid name.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import epibayes as eb
+    >>> path = pathlib.Path(tempfile.mkdtemp()) / "decay.toml"
+    >>> _ = path.write_text('flows = { exit = "I -> R: 0.1 * I" }\\ninitial = { I = 100 }')
+    >>> eb.read_model(path).name
+    'decay'
     """
     text = ModelText(Path(path))
     try:
@@ -85,10 +106,13 @@ def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]
         case ["published", str(name)] if isinstance(tables.get("published"), list):
             names = [str(figure.get("name")) for figure in tables["published"]]
             return ("published", names.index(name))
+        case ["parameters", name] if name in tables.get("covariates", {}):
+            return ("covariates", name)
         case ["where", name] if name not in tables.get("where", {}):
             return ("parameters", name)
         case ["observe", str(name), *rest] if name not in tables.get("observe", {}):
-            return ("observe", name.removesuffix("_observed"), *rest)
+            owners = (own for own in tables.get("observe", {}) if name.startswith(f"{own}_"))
+            return ("observe", next(owners, name), *rest)
     return key
 
 
@@ -115,8 +139,9 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
             )
     file = _with_own_pi(checked(text.tables, keys.TOP))
     file = {name: {} for name in keys.NAMED} | file
-    file |= {key: mapped(file[key], _typed) for key in _ARITHMETIC}
-    file["observe"] = {k: mapped(v, _typed, ["column"]) for k, v in file["observe"].items()}
+    file |= {key: mapped(file[key], _typed, _VERBATIM) for key in _ARITHMETIC}
+    file["observe"] = {k: mapped(v, _typed, _VERBATIM) for k, v in file["observe"].items()}
+    file = with_tables(file, text.path.parent)
     settings = checked(file.get("system", {}), keys.SYSTEM, "system")
     time = checked(file.get("time", {}), keys.TIME, "time")
     time |= {} if start is None else {"start": start}
@@ -129,11 +154,16 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
                 with _reading(key, name):
                     define(name, value)
     system, parameters, coords = _system(file, settings)
-    observe = _observations(file)
+    with about("process"):
+        units = read_process(settings.get("process", "ode")).axes
+    with _reading():
+        parameters, observe = written_out(
+            system, parameters, _observations(file), coords, units, [*file["derived"]]
+        )
     published, values = _published(text, file, parameters)
     fields: dict[str, Any] = {
         **{key: file[key] for key in _AS_GIVEN if key in file},
-        **{key: settings[key] for key in ("process", "steps", "solver") if key in settings},
+        **{key: settings[key] for key in _RUNNING if key in settings},
         **{key: time[key] for key in time.keys() - {"column", "every"}},
         "name": file.get("name", text.path.stem),
         "parameters": parameters,
@@ -142,7 +172,7 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
         "scenarios": {k: _scenario(v, "scenarios", k) for k, v in file["scenarios"].items()},
         "published": published,
         "published_values": values,
-        "data": table_of(text.path, file, time, observe, data, options),
+        "data": table_of(text.path, file, time, observe, parameters, data, options),
     }
     if "end" in time and fields["data"] is not None:
         fields.setdefault("fit_until", time["end"])
@@ -168,7 +198,18 @@ def _with_own_pi(file: dict[str, Any]) -> dict[str, Any]:
     """A parameter called pi is the user's, not the constant: it goes by the name pi_."""
     if "pi" not in file.get("parameters", {}):
         return file
-    prose = ("name", "title", "caveats", "data", "time", "description", "column", "note", "source")
+    prose: tuple[str, ...] = (
+        "name",
+        "title",
+        "caveats",
+        "data",
+        "time",
+        "description",
+        "column",
+        "note",
+        "source",
+    )
+    prose += ("file",)
     return mapped(file, lambda text: re.sub(r"\bpi\b", "pi_", text), prose)
 
 
@@ -255,11 +296,7 @@ def _by_stratum(value: Any, axes: list[str]) -> Any:
     """A prior without a shape is repeated, independently, for each stratum."""
     if not (axes and isinstance(value, str) and Prior.is_written_in(value)):
         return value
-    prior = Prior(value)
-    if prior.dims or re.search(r"\bshape\s*=", value):
-        return value
-    opening = str(prior).removesuffix(")").rstrip(", ")
-    return f"{opening}{'' if opening.endswith('(') else ', '}dims={axes!r})"
+    return str(with_dims(Prior(value), axes))
 
 
 def _observations(file: dict[str, Any]) -> dict[str, Any]:
@@ -278,7 +315,8 @@ def _observations(file: dict[str, Any]) -> dict[str, Any]:
                 )
             fields = {"mean": table} if isinstance(table, str) else table
             observation = read_observation(name, checked(fields, keys.OBSERVATION, "observe", name))
-            if name in taken or not can_name_series(name):
+            several = observation.by or observation.family.joint
+            if not several and (name in taken or not can_name_series(name)):
                 observation = dataclasses.replace(observation, column=observation.column or name)
                 name = f"{re.sub('[/:]', '_', name)}_observed"
             observe[name] = observation

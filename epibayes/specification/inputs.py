@@ -1,0 +1,135 @@
+"""What a study takes from tables besides its observed values: covariates and denominators."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from epibayes.dynamics.expressions.parsing import NAME, parse
+from epibayes.dynamics.schedules import Covariate, Schedule
+from epibayes.dynamics.system import System
+from epibayes.errors import EpibayesError
+from epibayes.specification.labelled import read_labelled
+from epibayes.specification.observations import Observation
+from epibayes.specification.parameters import define, parts, to_plain
+from epibayes.specification.priors import Prior
+from epibayes.specification.records import about
+from epibayes.specification.repeats import Repeats
+
+_FROM_COLUMNS = ("trials", "standard_error")
+
+
+def written_out(
+    system: System,
+    parameters: Mapping[str, Any],
+    observe: Mapping[str, Observation],
+    coords: Mapping[str, Sequence[Any]],
+    units: Sequence[str],
+    quantities: Collection[str] = (),
+) -> tuple[dict[str, Any], dict[str, Observation]]:
+    """The parameters and observations in their plain form, which this leaves as it is.
+
+    Each observation is then one series, and each column that one names is a covariate.
+    """
+    repeats = Repeats(
+        from_tables(system, parameters, coords, "parameters"), coords, system.parts, units
+    )
+    found: dict[str, Observation] = {}
+    for name, observation in observe.items():
+        with about("observe", name):
+            try:
+                series = repeats.written_out(name, observation)
+                for key in series.keys() & {*found, *(k for k in observe if k != name)}:
+                    raise EpibayesError(f"'{key}' is also another observation. Remove one.")
+            except EpibayesError as error:
+                raise EpibayesError(f"In the observation '{name}': {error}") from None
+        found |= series
+    parameters = repeats.parameters
+    model = {*system.compartments, *system.flows, *system.where, *system.parameters, *quantities}
+
+    def covariate(column: str) -> str:
+        """The parameter that holds a column."""
+        own = Covariate(column, known_ahead=True)
+        for name, value in parameters.items():
+            if _inside(value) and to_plain(value) == own.to_dict():
+                return name
+        name = re.sub(r"^(?=\d)", "column_", re.sub(r"\W+", "_", column))
+        while name in {*model, *parameters, *found, *coords, "t", "pi"}:
+            name += "_column"
+        parameters[name] = own
+        return name
+
+    def with_columns(value: Any) -> Any:
+        if not isinstance(value, str) or Prior.is_written_in(value):
+            return value
+        with contextlib.suppress(EpibayesError):
+            if not parse(value).calls or re.search(r"\w\(", value):
+                unknown = (k for k in parse(value).names if k not in {*model, *parameters, "t"})
+                return parse(value).substitute({k: covariate(k) for k in unknown}).text
+        return covariate(value)
+
+    for name, given in found.items():
+        changes = {key: with_columns(getattr(given, key)) for key in _FROM_COLUMNS}
+        if given.group and given.trials is None:
+            members = (m.column or k for k, m in found.items() if m.group == given.group)
+            changes["trials"] = " + ".join(map(covariate, members))
+        if any(value is not getattr(given, key) for key, value in changes.items()):
+            found[name] = dataclasses.replace(given, **changes)
+    return parameters, found
+
+
+def from_tables(
+    system: System, values: Mapping[str, Any], coords: Mapping[str, Sequence[Any]], field: str
+) -> dict[str, Any]:
+    """The values, with each that stands in a file or a labelled table as nested lists."""
+    result = dict(values)
+    for name, value in values.items():
+        with about(field, name):
+            if NAME.fullmatch(str(name)) and (found := read_labelled(name, value, system, coords)):
+                result[name] = found
+    return result
+
+
+def covariate_columns(
+    parameters: Mapping[str, Any], observe: Mapping[str, Observation]
+) -> list[str]:
+    """The columns of the study's own data that covariates read."""
+    settings = [getattr(o, field.name) for o in observe.values() for field in dataclasses.fields(o)]
+    schedules = _inside([*parameters.values(), *settings])
+    found = (part for schedule in schedules for part in parts(define("a schedule", schedule)))
+    own = (part for part in found if isinstance(part, Covariate) and part.at is None)
+    return list(dict.fromkeys(str(part.column) for part in own))
+
+
+def _inside(value: object) -> list[Any]:
+    """The schedules in a value, which may be a list or a table by label."""
+    if isinstance(value, Schedule) or (isinstance(value, Mapping) and "schedule" in value):
+        return [value]
+    items = value.values() if isinstance(value, Mapping) else value
+    several = isinstance(value, Mapping | list | tuple)
+    return [found for item in items for found in _inside(item)] if several else []  # type: ignore[attr-defined]
+
+
+def with_covariates(definitions: Mapping[str, Any], data: pd.DataFrame | None) -> dict[str, Any]:
+    """The definitions, with the values of each covariate that reads the study's data."""
+
+    def filled(value: Any) -> Any:
+        if not _inside(value):
+            return value
+        if isinstance(value, list | tuple):
+            return [filled(item) for item in value]
+        schedule = define("a schedule", value)
+        if isinstance(schedule, Covariate):
+            return schedule.reading(data)
+        return schedule.with_operands(filled) if isinstance(schedule, Schedule) else value
+
+    result = {}
+    for name, value in definitions.items():
+        with about("parameters", name):
+            result[name] = filled(value)
+    return result
