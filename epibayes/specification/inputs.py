@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.parsing import NAME, parse
 from epibayes.dynamics.schedules import Covariate, Schedule
 from epibayes.dynamics.system import System
@@ -117,7 +118,12 @@ def _inside(value: object) -> list[Any]:
 
 def with_covariates(definitions: Mapping[str, Any], data: pd.DataFrame | None) -> dict[str, Any]:
     """The definitions, with the values of each covariate that reads the study's data."""
+    return _each_covariate(definitions, lambda column: column.reading(data))
 
+
+def _each_covariate(
+    definitions: Mapping[str, Any], change: Callable[[Covariate], Covariate]
+) -> dict[str, Any]:
     def filled(value: Any) -> Any:
         if not _inside(value):
             return value
@@ -125,7 +131,7 @@ def with_covariates(definitions: Mapping[str, Any], data: pd.DataFrame | None) -
             return [filled(item) for item in value]
         schedule = define("a schedule", value)
         if isinstance(schedule, Covariate):
-            return schedule.reading(data)
+            return change(schedule)
         return schedule.with_operands(filled) if isinstance(schedule, Schedule) else value
 
     result = {}
@@ -133,3 +139,10 @@ def with_covariates(definitions: Mapping[str, Any], data: pd.DataFrame | None) -
         with about("parameters", name):
             result[name] = filled(value)
     return result
+
+
+def as_known_at(
+    parameters: Mapping[str, Any], data: pd.DataFrame | None, clock: Clock, time: float
+) -> dict[str, Any]:
+    """The parameters with each covariate cut at `time`, unless it is known ahead."""
+    return _each_covariate(parameters, lambda column: column.reading(data).known_at(clock, time))
