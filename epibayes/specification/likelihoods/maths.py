@@ -92,17 +92,23 @@ def _log_sum(xp: Any, f: Callable[..., Value], a: Floats, b: Floats, like: Value
     return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 
-def _of(xp: Any, lgamma: Unary, erfc: Unary) -> Maths:
-    plain = (xp.log, xp.log1p, xp.exp, xp.expm1, xp.sqrt)
-    return Maths(*plain, lgamma, erfc, xp.where, functools.partial(_log_sum, xp))
+def _of(xp: Any, lgamma: Unary, erfc: Unary, given: Unary) -> Maths:
+    def taking(function: Callable[..., Value]) -> Callable[..., Value]:
+        return lambda *arguments: function(*map(given, arguments))
+
+    functions = (xp.log, xp.log1p, xp.exp, xp.expm1, xp.sqrt, lgamma, erfc, xp.where)
+    return Maths(*map(taking, functions), log_sum=functools.partial(_log_sum, xp))  # type: ignore[misc]
 
 
-NUMBERS = _of(np, scipy.special.gammaln, scipy.special.erfc)
+NUMBERS = _of(np, scipy.special.gammaln, scipy.special.erfc, np.asarray)
 
 
 @functools.cache
 def tensor_maths() -> Maths:
-    """The functions for PyTensor."""
+    """The functions for PyTensor, which would otherwise take a plain number in single precision."""
     import pytensor.tensor as pt
 
-    return _of(pt, pt.gammaln, pt.erfc)
+    def given(value: Value) -> Value:
+        return np.asarray(value) if isinstance(value, bool | float) else value
+
+    return _of(pt, pt.gammaln, pt.erfc, given)
