@@ -17,6 +17,14 @@ if TYPE_CHECKING:
     from epibayes.dynamics.schedules import Pchip as pchip  # noqa: F401
     from epibayes.dynamics.schedules import Stages as stages  # noqa: F401
     from epibayes.dynamics.schedules import Tanh as tanh  # noqa: F401
+    from epibayes.dynamics.schedules.covariates import Covariate as covariate  # noqa: F401
+    from epibayes.dynamics.schedules.drift import Autoregression as autoregression  # noqa: F401
+    from epibayes.dynamics.schedules.drift import GaussianProcess as gaussian_process  # noqa: F401
+    from epibayes.dynamics.schedules.drift import RandomWalk as random_walk  # noqa: F401
+    from epibayes.dynamics.schedules.drift import Spline as spline  # noqa: F401
+    from epibayes.dynamics.schedules.periodic import Harmonic as harmonic  # noqa: F401
+    from epibayes.dynamics.schedules.periodic import PeriodicSpline as periodic_spline  # noqa: F401
+    from epibayes.dynamics.schedules.periodic import SchoolTerms as school_terms  # noqa: F401
     from epibayes.dynamics.system import System as System
     from epibayes.errors import EpibayesError as EpibayesError
     from epibayes.errors import EpibayesWarning as EpibayesWarning
@@ -27,7 +35,6 @@ if TYPE_CHECKING:
     from epibayes.specification.priors import Prior as Prior
     from epibayes.specification.published import Published as Published
     from epibayes.specification.scenarios import Scenario as Scenario
-    from epibayes.specification.walks import RandomWalk as random_walk  # noqa: F401
     from epibayes.tables import read_table as read_table
     from epibayes.workflow.agent_study import AgentStudy as AgentStudy
     from epibayes.workflow.comparing import compare_fits as compare_fits
@@ -62,7 +69,14 @@ _PUBLIC = {
     "papers": "papers:",
     "pchip": "dynamics.schedules:Pchip",
     "plot": "report.plot:",
-    "random_walk": "specification.walks:RandomWalk",
+    "autoregression": "dynamics.schedules.drift:Autoregression",
+    "covariate": "dynamics.schedules.covariates:Covariate",
+    "gaussian_process": "dynamics.schedules.drift:GaussianProcess",
+    "harmonic": "dynamics.schedules.periodic:Harmonic",
+    "periodic_spline": "dynamics.schedules.periodic:PeriodicSpline",
+    "school_terms": "dynamics.schedules.periodic:SchoolTerms",
+    "spline": "dynamics.schedules.drift:Spline",
+    "random_walk": "dynamics.schedules.drift:RandomWalk",
     "read_model": "workflow.model_files.reading:read_model",
     "read_table": "tables:read_table",
     "stages": "dynamics.schedules:Stages",

@@ -24,7 +24,7 @@ from epibayes.dynamics.next_generation import hosts, infection_flows
 from epibayes.dynamics.solvers.table import SOLVERS, chosen
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
-from epibayes.specification import reproduction, strata, walks
+from epibayes.specification import inputs, reproduction, strata, walks
 from epibayes.specification.foreign_priors import unnested
 from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, define, names_in, to_plain
@@ -88,8 +88,10 @@ class Declaration:
                     f"{key} takes a dictionary by name, not {getattr(self, key)!r}."
                 )
 
+        declared: dict[str, Any] = {}  # fields as `inputs` has written them out
+
         def each(key: str, read: Callable[[Any, Any], Any]) -> dict[str, Any]:
-            given, result = getattr(self, key), {}
+            given, result = declared.get(key, getattr(self, key)), {}
             if key == "parameters":
                 given = unnested(given)
             if key in ("parameters", "initial", "disease_free"):
@@ -108,9 +110,14 @@ class Declaration:
             "published": tuple(from_record(Published, figure) for figure in self.published),
             "caveats": (self.caveats,) if isinstance(self.caveats, str) else tuple(self.caveats),
         }
-        tidy["data"] = _table(self.data, tidy["observe"])
         with about("process"):
             tidy["process"] = read_process(self.process)
+        coords, axes = tidy["coords"], tidy["process"].axes
+        declared["parameters"], tidy["observe"] = inputs.written_out(
+            self.system, self.parameters, tidy["observe"], coords, axes, self.derived
+        )
+        declared["initial"] = inputs.from_tables(self.system, self.initial, coords, "initial")
+        tidy["data"] = _table(self.data, tidy["observe"], declared["parameters"])
         with about("solver"):
             tidy["process"].check_solver(self.solver, self.tolerance)
             chosen(self.solver, self.steps, self.tolerance)
@@ -173,7 +180,7 @@ class Declaration:
             column = pd.Series(np.nan, index=index)
             if self.data is not None:
                 column = self.data[observation.column or name].reindex(index)
-            if self.clock.time(index[0]) == 0 and self.counts_flow(parse(observation.mean)):
+            if self.clock.time(index[0]) == 0 and self.counts_flow(parse(str(observation.mean))):
                 column = column.mask(np.arange(len(index)) == 0)
             with about("observe", name):
                 result[name] = Series(
@@ -201,7 +208,9 @@ class Declaration:
                 f"'{name}' is declared, and is also the name given to the prior {implied[name]}. "
                 "Rename the parameter, or use its name in place of that prior."
             )
-        return Parameters(walks.expand(written | implied, self.clock, self.fitted_index[-1]))
+        units = {axis: self.coords.get(axis, ()) for axis in self.process.axes}
+        found = inputs.with_covariates(written | implied, self.data)
+        return Parameters(walks.expand(found, self.clock, self.fitted_index[-1], units))
 
     @functools.cached_property
     def initial_state(self) -> dict[str, Any]:
@@ -218,7 +227,10 @@ class Declaration:
             return {k: max(self.clock.change_time(date), 0) for k, date in self.stages.items()}
         if self.definitions.is_smooth(self.system.parameters):
             return {}
-        dates = (d for s in self.definitions.schedules(self.system.parameters) for d in s.dates)
+        schedules = self.definitions.schedules(self.system.parameters)
+        if any(schedule.date_field is None for schedule in schedules):  # it repeats, or is data
+            return {}
+        dates = (date for schedule in schedules for date in schedule.dates)
         last = self.clock.time(self.timeline.index[-1])
         breaks = {t: str(d) for d in dates if 0 < (t := self.clock.change_time(d)) < last}
         stages = {str(plain(self.clock.start)): 0.0} | {breaks[t]: t for t in sorted(breaks)}
@@ -229,7 +241,7 @@ class Declaration:
         """Labels by axis name."""
         stages = {"stage": list(self.stage_times)} if self.stage_times else {}
         own = {k: v for series in self.series.values() for k, v in series.dimensions.items()}
-        return stages | own | dict(self.coords)
+        return stages | own | walks.dimensions(self.definitions) | dict(self.coords)
 
     @functools.cached_property
     def why_no_r0(self) -> str | None:
@@ -268,7 +280,9 @@ class Declaration:
             texts["peak_infected"] = f"max({' + '.join(self.system.folded(hosts(self.system)))})"
         for name, series in self.series.items():
             given, key = series.observation, re.sub(r"\W", "_", name)
-            shaped = given.reshapes and not (given.cumulative or given.interval)
+            factors = (k for k in series.mean.names if k == "t" or k in self.definitions)
+            weighted = any(map(self.definitions.varies, factors)) or series.family.share
+            shaped = (given.reshapes or weighted) and not (given.cumulative or given.interval)
             own = shaped and NAME.fullmatch(name) and name not in named
             if self.counts_flow(series.mean):
                 texts[f"total_{key}"] = f"sum({name if own else series.mean})"
@@ -383,18 +397,23 @@ def read_observation(name: str, value: Any) -> Observation:
         raise EpibayesError(f"In the observation '{name}': {error}") from None
 
 
-def columns_of(observe: Mapping[str, Observation]) -> dict[str, Any]:
-    """The arguments of `read_table` that select and check the observed columns."""
+def columns_of(
+    observe: Mapping[str, Observation], parameters: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The arguments of `read_table` that select and check the observed columns and covariates."""
     columns = {item.column or name: item for name, item in observe.items()}
     counts = [column for column, item in columns.items() if item.family.counts]
-    return {"columns": list(columns) or None, "counts": counts or False}
+    names = dict.fromkeys([*columns, *inputs.covariate_columns(parameters or {}, observe)])
+    return {"columns": list(names) or None, "counts": counts or False}
 
 
-def _table(data: Any, observe: Mapping[str, Observation]) -> pd.DataFrame | None:
+def _table(
+    data: Any, observe: Mapping[str, Observation], parameters: Mapping[str, Any]
+) -> pd.DataFrame | None:
     if data is None:
         return None
     if isinstance(data, _Tidy):
         return data.frame
     if isinstance(data, pd.Series) and len(observe) == 1:
         data = data.rename(columns_of(observe)["columns"][0])
-    return read_table(data, **columns_of(observe))
+    return read_table(data, **columns_of(observe, parameters))

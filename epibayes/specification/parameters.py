@@ -16,7 +16,7 @@ from epibayes.dynamics.expressions.parsing import (
     parse,
 )
 from epibayes.dynamics.paths import leaves
-from epibayes.dynamics.schedules import KINDS, Schedule
+from epibayes.dynamics.schedules import KINDS, Schedule, read_schedule
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.custom import CUSTOM, CustomPrior
 from epibayes.specification.foreign_priors import as_text, is_foreign
@@ -33,11 +33,11 @@ def define(name: str, value: Any) -> Definition:
     """Read what a user wrote for `name`."""
     try:
         if isinstance(value, Mapping) and "schedule" in value:
-            value = Schedule.from_dict(value)
+            value = read_schedule(value)
         if isinstance(value, Mapping):
             raise EpibayesError(
                 'a table must say which schedule it is, as in {schedule = "stages", values = '
-                f'["a", "b"], breaks = [10]}}. The schedules are {", ".join(_schedules())}.'
+                f'["a", "b"], breaks = [10]}}. The schedules are {", ".join(KINDS)}.'
             )
         if isinstance(value, Schedule):
             for operand in value.operands():
@@ -61,10 +61,6 @@ def define(name: str, value: Any) -> Definition:
         raise EpibayesError(
             f"In '{name}': {error}".replace(f"In '{name}': " * 2, f"In '{name}': ")
         ) from None
-
-
-def _schedules() -> list[str]:
-    return [kind for kind, schedule in KINDS.items() if not schedule.__name__.startswith("_")]
 
 
 def _numbers(value: Any) -> np.ndarray:

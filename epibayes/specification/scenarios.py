@@ -231,7 +231,5 @@ def _rewritten(value: Any, change: Any) -> Any:
     if isinstance(value, str | Mapping):
         value = define("a schedule", value)
     if isinstance(value, Schedule) and not isinstance(value, Switch):
-        operands = (f.name for f in dataclasses.fields(value) if f.name != value.date_field)
-        inner = {key: _rewritten(getattr(value, key), change) for key in operands}
-        value = dataclasses.replace(value, **inner)
+        value = value.with_operands(lambda operand: _rewritten(operand, change))
     return change(value)

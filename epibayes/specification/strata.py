@@ -14,7 +14,7 @@ import numpy as np
 
 from epibayes.dynamics.expressions.parsing import Deferred, Expression, from_tree, parse
 from epibayes.dynamics.flows import FlowNetwork
-from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.schedules import Schedule, read_schedule
 from epibayes.dynamics.sharing import elements
 from epibayes.dynamics.system import System
 from epibayes.specification.parameters import define
@@ -56,7 +56,7 @@ def _flat(system: System, name: str, value: Any) -> dict[str, Any]:
     def opaque(item: Any) -> Any:
         if isinstance(item, Mapping):
             is_schedule = "schedule" in item
-            return Schedule.from_dict(item) if is_schedule else {k: opaque(item[k]) for k in item}
+            return read_schedule(item) if is_schedule else {k: opaque(item[k]) for k in item}
         return [opaque(inner) for inner in item] if isinstance(item, list | tuple) else item
 
     return system.spread({name: opaque(value)})

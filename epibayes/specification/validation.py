@@ -12,7 +12,7 @@ import pandas as pd
 from epibayes.dynamics.clock import Clock, index_of, moment, plain
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import dependency_order, parse
-from epibayes.dynamics.schedules import KINDS, Schedule, Stages
+from epibayes.dynamics.schedules import KINDS, Schedule
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import names_in, parts
@@ -150,14 +150,7 @@ def _dates(study: Declaration, schedule: Schedule) -> None:
         and any(isinstance(d, str) for d in schedule.dates)
     ):
         raise EpibayesError("A dated schedule needs a dated `start`, or data. Give either.")
-    schedule.times(study.clock)
-    values = getattr(schedule, "values", None)
-    wanted = len(schedule.dates) + isinstance(schedule, Stages)
-    if isinstance(values, list | tuple) and len(values) != wanted:
-        raise EpibayesError(
-            f"{schedule.kind}() with {len(schedule.dates)} date(s) needs {wanted} values, but has "
-            f"{len(values)}. Add or remove a value or a date."
-        )
+    schedule.check(study.clock)
 
 
 def _states(study: Declaration) -> None:

@@ -21,10 +21,13 @@ _PROSE = ("name", "title", "caveats", "description")
 
 
 def read_observed(
-    source: Any, observe: Mapping[str, Observation], options: Mapping[str, Any]
+    source: Any,
+    observe: Mapping[str, Observation],
+    options: Mapping[str, Any],
+    parameters: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """The observed columns of a table. `columns` need name only those that differ in the file."""
-    wanted = columns_of(observe)
+    wanted = columns_of(observe, parameters)
     names = wanted["columns"] or []
     if isinstance(source, pd.Series) and len(names) == 1:
         source = source.rename(names[0])

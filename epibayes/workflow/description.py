@@ -10,6 +10,7 @@ import numpy as np
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.simulation import reproduction_notes
+from epibayes.specification import walks
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.priors import Prior
 from epibayes.tables.slips import year_hint
@@ -23,12 +24,13 @@ def sections(study: Declaration) -> dict[str, dict[str, str]]:
     built = {k: v for k, v in built.items() if k not in study.stratum_elements}
     observed = {}
     for name, series in study.series.items():
-        noise = f", {series.family.noise}={series.noise}" if series.noise else ""
+        noise = "".join(f", {key}={text}" for key, text in series.settings.items())
         mean = f"running total of {series.mean}" if series.observation.cumulative else series.mean
         rows = study.fitted_index[series.rows]
         span = (
             f"{len(rows)} values, {plain(rows[0])} to {plain(rows[-1])}" if len(rows) else "no data"
         )
+        span += f", {(~np.isnan(series.low)).sum()} of them censored" * series.censored
         parts = (f"{series.observation.likelihood}({mean}{noise})", series.describe(), span)
         observed[name] = "; ".join(filter(None, parts))
     stages = study.stage_times if len(study.stage_times) > 1 else {}
@@ -82,7 +84,7 @@ def notes(study: Declaration) -> list[str]:
     inputs = set(study.inputs_of(used))
     if idle := [name for name in study.definitions.priors if name not in inputs]:
         found.append(f"Nothing depends on {', '.join(idle)}, so the data cannot move the prior.")
-    return found + reproduction_notes.of_study(study)
+    return found + walks.notes(study.definitions) + reproduction_notes.of_study(study)
 
 
 def describe(study: Declaration) -> str:

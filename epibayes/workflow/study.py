@@ -428,7 +428,8 @@ class Study(Declaration):
         **options
             Those of `read_table`. `columns` need name only the series that the file renames.
         """
-        data = changes.read_observed(data, self.observe, options) if options else data
+        if options:
+            data = changes.read_observed(data, self.observe, options, self.parameters)
         if start is None and not move:
             return self.replace(data=data)
         record = changes.redated(self, start, move or {})

@@ -80,14 +80,11 @@ class Linearisation:
         found = {}
         for name, series in self.study.series.items():
             if self._fitted:
-                mean, noise = observing.conditional(series, run)
-                rows = len(series.rows)
+                parts, rows = observing.conditional(series, run), len(series.rows)
             else:
                 used = series.used(run.index)
-                mean, rows = observing.expected(series, run)[used], used.sum()
-                noise = run.evaluate(series.noise) if series.noise else None
-                noise = noise[used] if noise is not None and len(noise) > 1 else noise
-            parts = (mean, np.nan if noise is None else noise)
+                parts = [x[used] if len(x) > 1 else x for x in observing.arguments(series, run)]
+                rows = used.sum()
             if rows:
                 found[name] = np.stack([np.broadcast_to(x, (rows, len(run.seeds))) for x in parts])
         return found
@@ -112,12 +109,13 @@ class Linearisation:
         """The change in each observation, in its standard errors, for `widths` in each element."""
         rng, blocks = np.random.default_rng(0), []
         for name, moments in self.moments(self._around(point, widths)).items():
-            family, (mean, noise) = self.study.series[name].family, moments[-1, :, :, None]
+            family, (mean, *settings) = self.study.series[name].family, moments[-1, :, :, None]
             many = np.repeat(mean, _REPLICATES, axis=1)
-            spread = family.sample(many, noise if family.noise else None, rng).std(axis=1)
-            counting = np.sqrt(abs(mean[:, 0]) + 1e-9)
+            spread = family.sample(rng, many, *settings).std(axis=1)
+            trials = settings[0][:, 0] if family.share else 1
+            counting = np.sqrt(abs(trials * mean[:, 0] * (1 - family.share * mean[:, 0])) + 1e-9)
             spread = np.maximum(spread, counting) if family.counts else spread
-            blocks.append(_differences(moments[:, 0]) / np.maximum(spread, 1e-12))
+            blocks.append(trials * _differences(moments[:, 0]) / np.maximum(spread, 1e-12))
         matrix = np.hstack(blocks).T
         if not np.isfinite(matrix).all():
             raise EpibayesError(

@@ -151,17 +151,17 @@ def nowcast(draws: Draws, seed: int) -> pd.DataFrame:
 
 def can_nowcast(series: Series) -> bool:
     """Whether it is a truncated series of plain counts."""
-    counts = series.family.counts and not series.observation.cumulative
+    counts = series.family.name in ("poisson", "negbin") and not series.observation.cumulative
     return bool(series.surveillance.truncation and counts and len(series.rows))
 
 
 def _completed(series: Series, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Each count plus its late reports. The count so far tells of a negative binomial's rate."""
-    seen, (mean, size) = series.values[:, None], observing.conditional(series, run)
+    seen, (mean, *size) = series.values[:, None], observing.conditional(series, run)
     arrived = (observing.expected(series, run, complete=False) / observing.expected(series, run))[
         series.rows
     ]
     late = mean * np.maximum(1 / arrived - 1, 0)
-    if size is not None:
-        late, size = late * (size + seen) / (size + mean), size + seen
-    return {"final": seen + series.family.sample(late, size, rng), "arrived": arrived}
+    if size:
+        late, size = late * (size[0] + seen) / (size[0] + mean), [size[0] + seen]
+    return {"final": seen + series.family.sample(rng, late, *size), "arrived": arrived}

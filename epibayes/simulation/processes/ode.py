@@ -54,7 +54,7 @@ class OdeProcess:
         return {k: observing.log_likelihood(series, run) for k, series in run.study.series.items()}
 
     def predict(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return {k: observing.predict(series, run, rng) for k, series in run.study.series.items()}
+        return observing.predict_all(run, rng)
 
     def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
         return {}
