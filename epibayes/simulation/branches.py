@@ -58,9 +58,8 @@ def _continued(run: Run, trunk: Run, shared: int) -> Floats:
     system = run.study.system
     grid = _after(run.grid, shared - 1)
     state = list(trunk.path[: len(system.compartments), shared - 1, None])
-    rest = system.kernel.solve(grid, state, run.rates(grid.points))
-    path = np.empty((rest.shape[2], len(run.index), len(rest))).transpose(2, 1, 0)
-    path[:, :shared], path[:, shared:] = trunk.path[:, :shared], rest
+    path = system.kernel.solve(grid, state, run.rates(grid.points), skip=shared)
+    path[:, :shared] = trunk.path[:, :shared]
     return path
 
 

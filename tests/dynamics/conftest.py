@@ -1,3 +1,6 @@
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
 import pytest
 
 from epibayes.dynamics.system import System
@@ -21,3 +24,25 @@ def awkward():
         death="S -> : mu * S * log(2 + abs(gamma))",
         where={"N": "S + I + R"},
     )
+
+
+def _check_gradient(solve, x, columns, rtol=1e-5):
+    """Of a weighted sum of `columns`, against central differences at a much finer tolerance."""
+    given = pt.tensor(shape=(len(x),))
+
+    def objective(**options):
+        path = solve(given, **options)
+        table = pt.stack([path[name] for name in columns])
+        return (table * np.random.default_rng(0).normal(size=table.type.shape)).sum()
+
+    mode = pytensor.compile.mode.Mode("py", None)
+    gradient = pytensor.function([given], pt.grad(objective(), given), mode=mode)(x)
+    value = pytensor.function([given], objective(tolerance=1e-12), mode=mode)
+    differences = [(value(x * (1 + h)) - value(x * (1 - h))) / 2e-5 for h in 1e-5 * np.eye(len(x))]
+    assert np.all(differences)
+    np.testing.assert_allclose(gradient * x, differences, rtol=rtol)
+
+
+@pytest.fixture(scope="session")
+def check_gradient():
+    return _check_gradient

@@ -52,18 +52,36 @@ def test_any_rate_gives_valid_source_or_our_own_error(text):
 
 
 @settings(max_examples=150)
-@given(arithmetic(["x", "y", "z", "1.7"]))
+@given(arithmetic(["x", "y", "z", "1.7", "2", "-3"]))
 def test_generated_code_agrees_with_numpy(text):
     values = {"x": 0.37, "y": 0.81, "z": 2.3}
+
+    def power(base, exponent):
+        """Under any but a small whole power that is written as a number, a base stops at zero."""
+        if (base < 0).all():
+            raise FloatingPointError  # `test_a_negative_base` has these
+        return base**exponent
+
     try:
         with np.errstate(all="raise"):
-            expected = parse(text).evaluate(lambda k: NUMPY.constant(values[k]), NUMPY.functions)
+            functions = NUMPY.functions | {"**": power}
+            expected = parse(text).evaluate(lambda k: NUMPY.constant(values[k]), functions)
     except EpibayesError:
         return
-    if "^" in text:  # a negative base counts as zero in a rate
-        return
     source = code(symbolic.to_sympy(parse(text), sympy.Symbol))
-    assert eval(source, {"math": math}, values) == pytest.approx(expected.item(), abs=1e-9)
+    assert eval(source, {"math": math}, values) == pytest.approx(
+        expected.item(), abs=1e-9, rel=1e-9
+    )
+
+
+@given(st.floats(-3, -0.1), st.integers(-8, 8), st.floats(0.1, 3))
+def test_a_negative_base_keeps_whole_powers_and_is_otherwise_zero(x, whole, y):
+    def value(text):
+        source = code(symbolic.to_sympy(parse(text), sympy.Symbol))
+        return eval(source, {"math": math}, {"x": x, "y": y})
+
+    assert value(f"x ^ {whole}") == pytest.approx(x**whole)
+    assert value("x ^ y") == value("x ^ 2.5") == 0
 
 
 @pytest.mark.parametrize("name", [*keyword.kwlist, "S", "E", "I", "N", "beta", "gamma", "β", "_0"])

@@ -30,7 +30,7 @@ def kernel_of(field: VectorField) -> Kernel:
     mixes = [list(vars(mix).values()) for mix in field.mixes]
     source = remembered([*vars(equations).values(), field.wide, field.shape, mixes], field.source)
     source += "".join(text_of(f"epibayes.dynamics.solvers.routines.{name}") for name in _ROUTINES)
-    return Kernel(source, len(equations.states) * cells, len(equations.rates) * cells, 7, True)
+    return Kernel(source, len(equations.states) * cells, len(equations.rates) * cells, 7)
 
 
 @dataclass(frozen=True)

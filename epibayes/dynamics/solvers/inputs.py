@@ -31,6 +31,8 @@ from epibayes.dynamics.solvers.problem import Problem, Units
 from epibayes.dynamics.solvers.vector_field import VectorField
 from epibayes.errors import EpibayesError
 
+_FULL = 0.15  # the share of a matrix's entries above which its zeros are not worth skipping
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -176,8 +178,11 @@ class _Gatherer:
             self._shared[symbols[0]] = self._new(each[0])
         return self._shared[symbols[0]]
 
-    def matrix(self, matrix: Matrix, store: _Store) -> tuple[Integers, Integers, bool]:
-        """The slots of the entries that may not be zero, their places, and if any is estimated."""
+    def matrix(self, matrix: Matrix, store: _Store, alone: bool) -> tuple[Integers, Integers, bool]:
+        """The slots of the entries that may not be zero, their places, and if any is estimated.
+
+        A matrix along the only axis is `alone`, and is quicker in full unless it is quite sparse.
+        """
         whole = matrix.name is not None and self.scope.is_whole(matrix.name)
         scopes = list(map(self.scope.known, self._distinct(matrix.name, matrix.entries)))
         used = matrix.entries != "0"
@@ -185,6 +190,8 @@ class _Gatherer:
             value = Input(scopes[0], parse(str(matrix.name))).value(store.pieces)
             if value.shape[:-2] == used.shape:
                 used = (value != 0).any(axis=(-2, -1))
+        if alone and used.mean() > _FULL:
+            used = np.ones_like(used)
         pairs = np.argwhere(used.T)[:, ::-1]  # by column, so that no sum waits for its last term
         slots = np.broadcast_to(self.constant(matrix.name, matrix.entries)(store), (*used.shape, 3))
         return slots[pairs[:, 0], pairs[:, 1]], pairs, any(scope is None for scope in scopes)
@@ -236,7 +243,7 @@ def _inputs(problem: Problem, cells: Cells) -> Inputs | None:
     ]
     bounds, pairs, entries = [], [], 0
     for matrix in cells.matrices:
-        found, places, estimated = gatherer.matrix(matrix, store)
+        found, places, estimated = gatherer.matrix(matrix, store, len(cells.shape) == units == 1)
         if found[:, 2].any():
             return None
         bounds += [entries, entries := entries + len(places), estimated]

@@ -12,7 +12,6 @@ The first two numbers of `layout` are the number of rows and the length of `tape
 
 from __future__ import annotations
 
-import itertools
 import mmap
 import os
 import time
@@ -27,6 +26,7 @@ from epibayes import cache
 from epibayes.arrays import Floats, Integers
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import Equations, Tableau, solver_source
+from epibayes.dynamics.solvers.draws_kernel import LANES, lanes_source
 from epibayes.dynamics.solvers.native.loading import Function, link
 
 # The memory is shared with forked workers.
@@ -70,19 +70,21 @@ class Kernel:
     states: int
     flows: int
     stages: int  # the states that a fixed step puts on the tape
-    vectorise: bool = False
 
     @classmethod
     def of(cls, equations: Equations, tableau: Tableau) -> Kernel:
         """The kernel that takes fixed steps of `tableau`."""
         description = [*vars(equations).values(), *vars(tableau).values()]
-        source = remembered(description, lambda: solver_source(equations, tableau))
+        source = remembered(
+            description,
+            lambda: solver_source(equations, tableau) + lanes_source(equations, tableau),
+        )
         return cls(source, len(equations.states), len(equations.rates), len(tableau.node))
 
     def function(self, name: str) -> Function:
-        """The C function "forward", "backward" or "batch"."""
-        entries = ("backward",) if name == "backward" else ("forward", "batch")
-        return link(self.source + _BATCH, *entries, vectorise=self.vectorise)[name]
+        """The C function "forward", "backward", "batch" or "lanes"."""
+        entries = ("forward", "batch") if name in ("forward", "batch") else (name,)
+        return link(self.source + _BATCH, *entries)[name]
 
     def on(self, grid: Grid, places: Integers) -> tuple[Integers, Floats]:
         """The `layout` and `times` for fixed steps, given the places of the parameters."""
@@ -91,11 +93,23 @@ class Kernel:
         layout = np.concatenate([header, grid.ends, grid.nodes.ravel(), places])
         return layout.astype(np.int64), np.ascontiguousarray(grid.widths)
 
-    def solve(self, grid: Grid, initial: Sequence[Floats], parameters: Sequence[Floats]) -> Floats:
-        """`batch` with fixed steps, from NumPy-backend values."""
+    def solve(
+        self, grid: Grid, initial: Sequence[Floats], parameters: Sequence[Floats], skip: int = 0
+    ) -> Floats:
+        """`batch` with fixed steps, from NumPy-backend values. `skip` rows are left before them."""
         draws = max(value.shape[-1] for value in (*initial, *parameters))
-        timing = self.on(grid, layout_of([len(value) for value in parameters]))
-        return self.batch(by_draw(initial, draws), by_draw(parameters, draws), *timing)
+        out = np.empty((self.states + self.flows, skip + len(grid.ends), draws))
+        if draws < LANES // 2:
+            timing = self.on(grid, layout_of([len(value) for value in parameters]))
+            out[:, skip:] = self.batch(by_draw(initial, draws), by_draw(parameters, draws), *timing)
+            return out
+        shapes = [(1, draws)] * len(initial) + [(len(grid.points.time), draws)] * len(parameters)
+        arrays = [np.asarray(value, dtype=float) for value in (*initial, *parameters)]
+        views = [np.broadcast_to(array, shape) for array, shape in zip(arrays, shapes, strict=True)]
+        timing = self.on(grid, np.ravel([(view.ctypes.data, *view.strides) for view in views]))
+        function, target = self.function("lanes"), (out[:, skip:], out[0].size, draws)
+        _in_parts(lambda first, stop: function(*timing, *target, first, stop), draws)
+        return out
 
     def batch(self, initial: Floats, values: Floats, layout: Integers, times: Floats) -> Floats:
         """Many solves, from a row of `initial` and `values` each: (states then flows, time, draw).
@@ -110,15 +124,7 @@ class Kernel:
             tape = np.empty(self.states + 16)
             function(*given, tape, stop - first, self.states, width, values.shape[1])
 
-        trial, began = min(len(out), 1 + len(out) // 64), time.perf_counter()
-        solve(0, trial)
-        ahead = (time.perf_counter() - began) * (len(out) / max(trial, 1) - 1)
-        if ahead < _WORTH_THREADS or (workers := _threads()) == 1:
-            solve(trial, len(out))
-        else:
-            edges = np.linspace(trial, len(out), 4 * workers + 1).astype(int).tolist()
-            with ThreadPoolExecutor(workers) as pool:
-                list(pool.map(solve, *zip(*itertools.pairwise(edges), strict=True)))
+        _in_parts(solve, len(out))
         return out.transpose(2, 1, 0)
 
     def run(
@@ -145,6 +151,19 @@ class Kernel:
             values, tape, g_path = _contiguous(values, tape, g_path)
             self.function("backward")(values, layout, times, tape, g_path, g_initial, g_values)
         return g_initial, g_values
+
+
+def _in_parts(solve: Callable[[int, int], object], draws: int) -> None:
+    """Solve a few draws, and then the rest: in threads, if the few show that to be worthwhile."""
+    trial, began = min(draws, LANES * (1 + draws // 512)), time.perf_counter()
+    solve(0, trial)
+    ahead = (time.perf_counter() - began) * (draws / max(trial, 1) - 1)
+    if ahead < _WORTH_THREADS or (workers := _threads()) == 1:
+        solve(trial, draws)
+        return
+    size = LANES * (1 + draws // (4 * workers * LANES))
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(lambda k: solve(k, min(k + size, draws)), range(trial, draws, size)))
 
 
 def _contiguous(*arrays: Floats) -> list[Floats]:

@@ -18,10 +18,9 @@ import sympy
 
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import RK4, UNPACK, Equations, _reverse, fill, lines, program
-from epibayes.dynamics.solvers.kernel import Kernel
+from epibayes.dynamics.solvers.draws_kernel import LANES
+from epibayes.dynamics.solvers.kernel import Kernel, remembered
 from epibayes.dynamics.solvers.ops import Solve
-
-LANES = 8
 
 # `layout` holds the number of units and of parameters that change in time. Then, those first, each
 # parameter's number, its start in `values`, its stride in time and its stride over units (0 or 1).
@@ -278,7 +277,12 @@ def solve(
     places.sort(key=lambda place: not place[2])
     changing = sum(bool(place[2]) for place in places)
     layout = np.array([units, changing, *itertools.chain.from_iterable(places)], dtype=np.int64)
-    kernel = Kernel(source(equations), states * units, flows * units, stages=1, vectorise=True)
+    kernel = Kernel(
+        remembered([*vars(equations).values(), "units"], lambda: source(equations)),
+        states * units,
+        flows * units,
+        stages=1,
+    )
     state = pt.concatenate([pt.broadcast_to(value, (units,)) for value in initial])
     path = Solve(kernel)(state, pt.concatenate(pieces), *kernel.on(grid, layout))
     return path[0].reshape((len(grid.ends), states + flows, units))

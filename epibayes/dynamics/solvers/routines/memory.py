@@ -74,10 +74,31 @@ def swap_axes(target: Reals, source: Reals, first: int, second: int, inner: int)
 
 
 @inline
+def is_full(layout: Integers, matrix: int) -> bool:
+    return layout[BOUNDS + 3 * matrix + 1] - layout[BOUNDS + 3 * matrix] == CELLS * CELLS
+
+
+@inline
+def full_product(y: Reals, x: Reals, entries: Reals, transposed: int) -> None:
+    clear(y, CELLS)
+    for j in range(CELLS):
+        if transposed:
+            total = 0.0
+            for i in range(CELLS):
+                total += entries[j * CELLS + i] * x[i]
+            y[j] = total
+        else:
+            add(y, x[j], entries + j * CELLS, CELLS)
+
+
+@inline
 def product(
     y: Reals, x: Reals, entries: Reals, layout: Integers, matrix: int, width: int, transposed: int
 ) -> None:
-    """A sparse matrix times `width` vectors, which lie side by side."""
+    """A matrix times `width` vectors, which lie side by side. A full one is stored by column."""
+    if width == 1 and is_full(layout, matrix):
+        full_product(y, x, entries + layout[BOUNDS + 3 * matrix], transposed)
+        return
     pairs = layout + SLOTS + 2 * (INPUTS + layout[ENTRIES])
     clear(y, CELLS)
     for e in range(layout[BOUNDS + 3 * matrix], layout[BOUNDS + 3 * matrix + 1]):
@@ -91,7 +112,10 @@ def product_back(
 ) -> None:
     """The adjoint of `product` for the matrix, unless that is a constant."""
     pairs = layout + SLOTS + 2 * (INPUTS + layout[ENTRIES])
-    if layout[BOUNDS + 3 * matrix + 2]:
+    if layout[BOUNDS + 3 * matrix + 2] and width == 1 and is_full(layout, matrix):
+        for j in range(CELLS):
+            add(g_entries + layout[BOUNDS + 3 * matrix] + j * CELLS, x[j], g_y, CELLS)
+    elif layout[BOUNDS + 3 * matrix + 2]:
         for e in range(layout[BOUNDS + 3 * matrix], layout[BOUNDS + 3 * matrix + 1]):
             total = 0.0
             for i in range(width):
