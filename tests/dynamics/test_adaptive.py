@@ -174,7 +174,7 @@ def test_failures_have_their_reasons():
     with pytest.raises(eb.EpibayesError, match="failed by 2"):
         eb.System(growth=" -> A: A^2").simulate([0.5, 2], {"A": 1}, {}, start=0)
     beds = eb.System(admission=" -> H: 20 * (H < 50)", discharge="H -> : 0.1 * H")
-    with pytest.raises(eb.EpibayesError, match="gave up after .* smooth it with expit"):
+    with pytest.raises(eb.EpibayesError, match=r"gave up after .* smooth it with expit"):
         beds.simulate([10], {}, {})
 
 

@@ -57,7 +57,7 @@ def test_generated_code_agrees_with_numpy(text):
     values = {"x": 0.37, "y": 0.81, "z": 2.3}
 
     def power(base, exponent):
-        """Under any but a small whole power that is written as a number, a base stops at zero."""
+        """Under any power but a small whole number, a base stops at zero."""
         if (base < 0).all():
             raise FloatingPointError  # `test_a_negative_base` has these
         return base**exponent

@@ -86,7 +86,7 @@ def test_a_system_keeps_its_arrays_when_saved_unless_it_was_edited():
     [
         BASE.stratify(AGES, mixing={"A": [["P2", 1, 0], [0, "2 * P2", 0.5], [1e-3, 1, "1 - P2"]]}),
         BASE.stratify(AGES, mixing={"A": [["P2 * S / N", 1, 0], [0, 1, 0], [1, 1, "t / 9"]]}),
-        BASE.stratify(AGES, ["gamma"], {"A": A}).stratify(PLACES, ["gamma_0_17"], {"P": P}),
+        BASE.stratify(AGES, vary=["gamma"], mixing={"A": A}).stratify(PLACES, vary=["gamma_0_17"], mixing={"P": P}),
     ],
 )
 def test_unusual_strata_equal_their_flat_form(system):
