@@ -235,8 +235,7 @@ class FlowNetwork:
 
     def terms_in_order(self) -> list[str]:
         """The names under `where`, each after those it uses."""
-        needs = {k: self.where.keys() & term.mentions for k, term in self.where.items()}
-        return dependency_order({k: sorted(names) for k, names in needs.items()})
+        return dependency_order({name: term.mentions for name, term in self.where.items()})
 
     def inputs(self, expression: Expression) -> list[str]:
         """The compartments, flows and parameters that an expression rests on, through `where`."""

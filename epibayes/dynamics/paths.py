@@ -16,6 +16,7 @@ import pandas as pd
 from epibayes.arrays import Array, Floats
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, tensors
+from epibayes.dynamics.expressions.parsing import dependency_order
 from epibayes.dynamics.setting import Setting, check_inputs, leaves, resolve
 from epibayes.dynamics.solvers.adaptive import Adaptive
 from epibayes.dynamics.solvers.kernel import Kernel
@@ -138,9 +139,9 @@ def table(
     columns = dict(zip([*system.compartments, *system.flows], path, strict=True))
     known = {"t", *columns, *setting.parameters}
     written = system.strata is None or system.strata.terms <= _MOST_TERMS
-    for name in system.terms_in_order():
-        term = system.where[name]
-        if (written or term.is_sum) and known.issuperset(system.inputs(term)):
+    terms = {name: term for name, term in system.where.items() if written or term.is_sum}
+    for name in dependency_order({name: term.names for name, term in terms.items()}):
+        if (written or system.summed(name)) and known.issuperset(system.inputs(terms[name])):
             with np.errstate(all="ignore"):
                 columns[name] = setting.column(name, columns, NUMPY)
     index = setting.index

@@ -19,6 +19,7 @@ SEIR = eb.System(
     infection="S -> E: beta * S * I / 1000", onset="E -> I: sigma * E", recovery="I -> R: 0.25 * I"
 )
 ROBERTSON = eb.System(a="A -> B: k * A", b="B -> C: m * B^2", c="B -> A: 1e4 * B * C")
+SPRING = eb.System(push=" -> V: -k * X", move=" -> X: V", signed=["V", "X"])
 DAYS = np.arange(1.0, 41)
 START = {"S": 995, "I": 5}
 
@@ -83,16 +84,14 @@ def test_the_tableaus_meet_the_conditions_of_their_orders():
 @pytest.mark.parametrize(("solver", "order"), [("explicit", 5), ("stiff", 4), ("rk4", 4)])
 def test_the_error_falls_with_the_order_of_the_method(solver, order):
     """Breaks that change nothing, and a tolerance that is always met, fix the steps."""
-    growth = eb.System(birth=" -> X: r * X * (1 - X / 10)")
-    exact = 10 / (1 + 9 * np.exp(-4))
 
     def error(count):
-        rate = eb.stages([1.0] * count, np.arange(1, count) * 4 / count)
+        k = eb.stages([1.0] * count, np.arange(1, count) * 4 / count)
         options = {"steps": count / 4} if solver == "rk4" else {"tolerance": 1e-2}
-        table = growth.simulate([4], {"X": 1}, {"r": rate}, start=0, solver=solver, **options)
-        return abs(table["X"].item() - exact)
+        table = SPRING.simulate([4], {"X": 1}, {"k": k}, start=0, solver=solver, **options)
+        return np.hypot(table["X"].item() - np.cos(4), table["V"].item() + np.sin(4))
 
-    assert np.log2(error(32) / error(64)) == pytest.approx(order, abs=0.45)
+    assert np.log2(error(48) / error(96)) == pytest.approx(order, abs=0.45)
 
 
 @pytest.mark.parametrize("solver", ["auto", "stiff"])
@@ -127,6 +126,7 @@ def test_robertson_equals_radau_and_has_its_gradient(check_gradient):
     check_gradient(solve, np.array([1, 0.04, 3e7]), ["A", "C", "b"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "stiff"])
 def test_gradients_pass_through_every_schedule(solver, check_gradient):
     def solve(x, **options):
@@ -141,10 +141,9 @@ def test_gradients_pass_through_every_schedule(solver, check_gradient):
 
 
 def test_a_solve_that_outgrows_its_tape_still_has_its_gradient():
-    spring = eb.System(push=" -> V: -k * X", move=" -> X: V", signed=["V", "X"])
-    assert reported(spring, [300], {"X": 1}, {"k": 4})[1].steps > 2000
+    assert reported(SPRING, [300], {"X": 1}, {"k": 4})[1].steps > 2000
     k = pt.dscalar()
-    x = spring.solve([300], {"X": 1}, {"k": k}, start=0)["X"][0]
+    x = SPRING.solve([300], {"X": 1}, {"k": k}, start=0)["X"][0]
     slope = pt.grad(x, k).eval({k: 4.0}, mode="FAST_COMPILE")
     assert slope == pytest.approx(-np.sin(600) * 75, rel=1e-3)
 
@@ -175,7 +174,7 @@ def test_failures_have_their_reasons():
         eb.System(growth=" -> A: A^2").simulate([0.5, 2], {"A": 1}, {}, start=0)
     beds = eb.System(admission=" -> H: 20 * (H < 50)", discharge="H -> : 0.1 * H")
     with pytest.raises(eb.EpibayesError, match=r"gave up after .* smooth it with expit"):
-        beds.simulate([10], {}, {})
+        beds.simulate([1000], {}, {}, start=0)
 
 
 def test_a_supply_that_runs_out_stops_at_zero():

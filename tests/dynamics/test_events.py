@@ -75,6 +75,7 @@ def test_the_times_of_events_have_gradients(solver, check_gradient):
     check_gradient(solve, np.array([*VALUES.values()], float), ["I", "infection", "vaccination"])
 
 
+@pytest.mark.slow
 def test_a_date_in_a_definition_can_be_estimated():
     sir = eb.System(infection="S -> I: beta * S * I / 1e5", recovery="I -> R: 0.2 * I")
     dates = pd.date_range("2022-03-01", periods=50)

@@ -81,12 +81,15 @@ def test_a_system_keeps_its_arrays_when_saved_unless_it_was_edited():
         large.stratify([f"x{i}" for i in range(50)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [
         BASE.stratify(AGES, mixing={"A": [["P2", 1, 0], [0, "2 * P2", 0.5], [1e-3, 1, "1 - P2"]]}),
         BASE.stratify(AGES, mixing={"A": [["P2 * S / N", 1, 0], [0, 1, 0], [1, 1, "t / 9"]]}),
-        BASE.stratify(AGES, vary=["gamma"], mixing={"A": A}).stratify(PLACES, vary=["gamma_0_17"], mixing={"P": P}),
+        BASE.stratify(AGES, vary=["gamma"], mixing={"A": A}).stratify(
+            PLACES, vary=["gamma_0_17"], mixing={"P": P}
+        ),
     ],
 )
 def test_unusual_strata_equal_their_flat_form(system):
@@ -96,6 +99,7 @@ def test_unusual_strata_equal_their_flat_form(system):
     pd.testing.assert_frame_equal(system.simulate(DAYS, start, values), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_and_its_scenarios_equal_those_of_the_flat_form():
     fields = {
         "parameters": RATES

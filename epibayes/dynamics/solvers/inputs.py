@@ -138,7 +138,7 @@ class _Gatherer:
             return _whole(Input(self.scope, parse(name)), name, texts.shape)
         with contextlib.suppress(ValueError):
             if texts.ndim and not any(text[0].isalpha() for text in texts.flat):
-                return _whole(Input(self.scope, texts.astype(float)), "", texts.shape)
+                return _whole(Input(self.scope, texts.astype(float).squeeze()), "", texts.shape)
         distinct, which = np.unique(texts, return_inverse=True)
         each = [_single(Input(self.scope, parse(str(text))), text) for text in distinct]
         return _gathered(each, which.reshape(texts.shape))
