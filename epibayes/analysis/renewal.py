@@ -3,72 +3,113 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 
+from epibayes.analysis.infectiousness import Sources, lag_weights, positive
+from epibayes.arrays import Floats, Moment
 from epibayes.dynamics.clock import DAY, plain
 from epibayes.errors import EpibayesError
 from epibayes.tables import read_table
+from epibayes.tables.read import Source
 
 # Why an estimate is not informed by the data, in the order in which they are tested.
 FLAGS = {
-    "missing data": "the window, or the cases that feed it, have a gap",
+    "missing data": "much of the window, or of the cases that feed it, is missing",
+    "incomplete": "the line list ends part of the way through the window's last row",
     "too early": "less than one mean serial interval has passed since the first case",
+    "unseen past": "cases from before the first row would still be infecting others",
     "no recent cases": "almost nobody was infectious, so the estimate is the prior's",
     "unexplained cases": "most cases have no earlier case that could have infected them",
     "few cases": "the sd is over 30% of the mean, and growth is not ruled out",
 }
 _CV = 0.3
 _PRIOR_WEIGHT = 0.1
-_UNSEEN = 0.01  # the share of the serial interval that may fall on missing rows
+_FILLED = 0.25  # the share of a window's infectiousness that may come from filled gaps
+_UNSEEN = 0.05  # the same, from before the first row
+
+Counts: TypeAlias = "Source | Sequence[float] | Floats"
 
 
 def estimate_rt(
-    incidence: Any,
-    serial_interval: Any = None,
+    incidence: Counts,
+    serial_interval: Sequence[float] | Floats | pd.Series | None = None,
     *,
     mean: float | None = None,
     sd: float | None = None,
     window: int = 7,
-    imported: Any = None,
+    imported: Counts | None = None,
     prior_mean: float = 5.0,
     prior_sd: float = 5.0,
+    since: Moment | None = None,
 ) -> pd.DataFrame:
-    """Rt by the renewal equation, constant within each sliding window, with a gamma prior.
+    """Estimate the reproduction number over time from counts of new cases.
+
+    Cases follow the renewal equation. Rt is constant within each sliding window and has a gamma
+    prior, so its posterior is exact and nothing is sampled.
 
     Parameters
     ----------
-    incidence
-        New cases in evenly spaced rows: a Series, a list, or a table or file with one series.
-    serial_interval
+    incidence : Series, list, DataFrame or path
+        New cases in evenly spaced rows. A table or file must hold one series. NaN is missing.
+    serial_interval : list of float, optional
         The probability of each lag in rows, from lag 0, which must have none.
-    mean, sd
+    mean, sd : float, optional
         In place of that, the serial interval's moments, in days (or the unit of the index).
-    window
+    window : int, default 7
         The rows in each window.
-    imported
+    imported : Series, list, DataFrame or path, optional
         Those of the cases that were infected elsewhere. They infect others, but do not count as
         local transmission.
-    prior_mean, prior_sd
-        Of the prior on Rt.
+    prior_mean, prior_sd : float, default 5
+        The moments of the gamma prior on Rt.
+    since : date or number, optional
+        Report only the windows that end at this time or later. Earlier rows still count as sources
+        of infection, so this is better than cutting the series.
 
     Returns
     -------
-    DataFrame
-        By the window's last row: its "start", its "cases", and the posterior's "mean", "sd",
-        "q2.5", "median" and "q97.5". Where "informed" is false, "flag" says why.
+    pandas.DataFrame
+        One row for each window, dated by its last row. It has the window's "start" and "cases",
+        and the posterior's "mean", "sd", "q2.5", "median" and "q97.5". Where "informed" is false,
+        "flag" says why.
+
+    Raises
+    ------
+    EpibayesError
+        If the rows are uneven or too few, a count is negative, or the serial interval is not a
+        distribution over lags of at least one row.
+
+    See Also
+    --------
+    Fit.evaluate : With "R_effective", a fitted model's own number.
+
+    Notes
+    -----
+    A missing row is left out of its windows, and is interpolated as a source of later cases. A
+    series that opens with five or more cases a row is extended backwards at its early growth rate.
 
     Examples
     --------
+    Cases that double in each generation:
+
+    >>> from epibayes import estimate_rt
     >>> rt = estimate_rt([100, 200, 400, 800], [0, 1], window=2)
     >>> rt["median"].round(1).tolist()
     [2.0, 2.0]
+
+    A steady epidemic that began before the first row:
+
+    >>> rt = estimate_rt([100] * 30, mean=5.7, sd=4.1)
+    >>> rt[["median", "flag"]].round(1).iloc[[0, -1]].to_numpy().tolist()
+    [[1.0, 'unseen past'], [1.0, '']]
     """
-    cases = _series(incidence, "incidence")
-    local = cases if imported is None else _local(cases, _series(imported, "imported"))
+    cases = _series(incidence, "incidence", since)
+    local = cases if imported is None else _local(cases, _series(imported, "imported", since))
     known = cases.first_valid_index()
     cases, local = cases.loc[known:], local.loc[known:]
     if isinstance(window, bool) or not isinstance(window, numbers.Integral) or window < 1:
@@ -78,27 +119,33 @@ def estimate_rt(
             f"A window of {window} needs {window + 1} rows, but there are {len(cases)}. "
             "Shorten the window, or give more data."
         )
-    weights = _weights(serial_interval, mean, sd, _spacing(cases.index), len(cases))
-    prior_rate = _positive("prior_mean", prior_mean) / _positive("prior_sd", prior_sd) ** 2
-
-    def spread(values: Any) -> np.ndarray:
-        return np.convolve(values, weights)[: len(cases)]
+    weights = lag_weights(serial_interval, mean, sd, _spacing(cases.index), len(cases))
+    prior_rate = positive("prior_mean", prior_mean) / positive("prior_sd", prior_sd) ** 2
+    partial = getattr(incidence, "attrs", {}).get("partial", {})
+    covered = np.array([partial.get(str(plain(time)), 1.0) for time in cases.index])
+    exposure = np.where(local.isna(), 0, covered)
 
     def windows(values: np.ndarray) -> np.ndarray:
         """Totals over each window. The first row is in none, as nothing came before it."""
         return np.convolve(values[1:], np.ones(window), "valid")
 
-    infectious, counts = spread(cases.fillna(0)), local.fillna(0).to_numpy()
-    gaps = windows((local.isna() | (spread(cases.isna().astype(float)) > _UNSEEN)).to_numpy()) > 0
-    shape = np.where(gaps, np.nan, prior_mean * prior_rate + windows(counts))
-    rate = prior_rate + windows(infectious)
+    counts = local.fillna(0).to_numpy()
+    sources = Sources.of(cases.to_numpy(), covered[0], weights)
+    infectious, total = sources.total * exposure, windows(sources.total * exposure)
+    empty = windows(exposure) == 0
+    shape = np.where(empty, np.nan, prior_mean * prior_rate + windows(counts))
+    rate = prior_rate + total
     low, median, high = scipy.stats.gamma.ppf([[0.025], [0.5], [0.975]], shape, scale=1 / rate)
     since_first = np.arange(window, len(cases)) - np.argmax(cases.to_numpy() > 0)
+    early = (since_first >= 0) & (since_first < weights @ np.arange(len(weights)))
     # Even an Rt of 100 would give such a row under a tenth of its cases.
     orphans = np.where(counts > 1000 * infectious, counts, 0)
     tests = [
-        gaps,
-        (since_first >= 0) & (since_first < weights @ np.arange(len(weights))) & (cases.sum() > 0),
+        (windows(exposure == 0) > window / 2)
+        | (windows(sources.gaps * exposure) > _FILLED * total),
+        covered[window:] < 1,
+        early & (cases.sum() > 0),
+        windows(sources.past * exposure) > _UNSEEN * total,
         prior_rate > _PRIOR_WEIGHT * rate,
         windows(orphans) > windows(counts) / 2,
         (shape < _CV**-2) & (high >= 1),
@@ -115,10 +162,15 @@ def estimate_rt(
         "informed": flag == "",
         "flag": flag,
     }
-    return pd.DataFrame(columns, index=cases.index[window:])
+    table = pd.DataFrame(columns, index=cases.index[window:])
+    return table if since is None else table.loc[_first_row(cases, since) :]
 
 
-def _series(source: Any, role: str) -> pd.Series:
+def _first_row(series: pd.Series, since: Moment) -> Moment:
+    return read_table(series.to_frame("x").assign(x=1.0), since=since).index[0]
+
+
+def _series(source: Counts, role: str, since: Moment | None) -> pd.Series:
     if isinstance(source, list | tuple | np.ndarray):
         try:
             source = pd.Series(source, dtype=float)
@@ -133,6 +185,8 @@ def _series(source: Any, role: str) -> pd.Series:
             "with --column or read_table(columns=...)."
         )
     series = table.iloc[:, 0]
+    if since is not None:  # a correction before the rows asked for is no reason to refuse them
+        series = series.mask((series < 0) & (series.index < _first_row(series, since)))
     if series.isna().all():
         raise EpibayesError(f"The {role} has no values. Check the column.")
     for when in series.index[series < 0]:
@@ -164,55 +218,3 @@ def _spacing(index: pd.Index) -> float:
             "the counts over equal intervals."
         )
     return float(gaps.mean())
-
-
-def _positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number):
-        raise EpibayesError(f"{name} must be a number above 0, not {value!r}.")
-    if not 0 < value < np.inf:
-        raise EpibayesError(f"{name} must be a number above 0, not {value}.")
-    return float(value)
-
-
-def _weights(given: Any, mean: Any, sd: Any, spacing: float, rows: int) -> np.ndarray:
-    """The serial interval's probabilities, from lag 0."""
-    if (given is None) == (mean is None) or (mean is None) != (sd is None):
-        raise EpibayesError(
-            "Give the serial interval in one way: as its mean and its sd, or as probabilities."
-        )
-    if given is None:
-        if _positive("The serial interval's mean", mean) <= spacing:
-            raise EpibayesError(
-                f"A mean serial interval of {mean:g} is no longer than a row ({spacing:g}), so "
-                "cases and those they infect fall in one row. Use finer data."
-            )
-        return _discretised(mean / spacing, _positive("Its sd", sd) / spacing, rows)
-    try:
-        weights = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        weights = np.empty(0)
-    if weights.ndim != 1 or not len(weights) or not (weights >= 0).all():
-        raise EpibayesError("The serial interval must be a list of probabilities, from lag 0.")
-    if weights[0]:
-        raise EpibayesError(
-            f"The serial interval starts at lag 0, which must have probability 0, not "
-            f"{weights[0]:g}. If yours starts at lag 1, put a 0 in front."
-        )
-    if not abs(weights.sum() - 1) <= 0.01:
-        raise EpibayesError(
-            f"The serial interval's probabilities add up to {weights.sum():.4g}. Divide them by it."
-        )
-    return weights
-
-
-def _discretised(mean: float, sd: float, rows: int) -> np.ndarray:
-    """One row plus a gamma delay, shared between the whole lags on either side of it.
-
-    The weight of lag k is then the second difference of the delay's integrated distribution
-    function, and the mean is kept.
-    """
-    shape, scale = ((mean - 1) / sd) ** 2, sd**2 / (mean - 1)
-    last = min(scipy.stats.gamma.isf(1e-12, shape, scale=scale) + 3, 100 * rows)
-    x = np.arange(-2, int(last) + 1)
-    below, longer = (scipy.stats.gamma.cdf(x, a, scale=scale) for a in (shape, shape + 1))
-    return np.maximum(np.diff(x * below - shape * scale * longer, 2), 0)

@@ -59,11 +59,17 @@ def rt(
     """Estimate the reproduction number over time from the new cases in FILE.
 
     The method is the renewal equation of Cori et al. (2013). Estimates that the data do not inform
-    are flagged.
+    are flagged. With --since, earlier rows are not shown but still count as sources of infection.
     """
     if si is None and None in (options["mean"], options["sd"]):
         raise eb.EpibayesError("Give the serial interval: --si-mean and --si-sd, or --si.")
     cases = eb.read_table(file, **table)
+    if "since" in table:  # the rows before it are the source of its first cases
+        whole = {key: value for key, value in table.items() if key != "since"}
+        try:
+            cases, table, options["since"] = eb.read_table(file, **whole), whole, cases.index[0]
+        except eb.EpibayesError as error:
+            printing.paragraph(f"Note: The rows before --since cannot be used. {error}", err=True)
     for note in cases.attrs.get("notes", ()):
         printing.paragraph(f"Note: {note}", err=True)
     if imported is not None:

@@ -25,6 +25,12 @@ def test_doubling_each_generation_is_an_rt_of_two(run, tmp_path):
     assert last["mean"] == pytest.approx(1.5, rel=1e-4)
 
 
+def test_since_keeps_the_earlier_rows_as_sources(run):
+    flags = ["--column", "cases", "--si-mean", 4, "--si-sd", 2, "--window", 2, "--json"]
+    whole = json.loads(run(*flags).stdout)
+    assert json.loads(run(*flags, "--since", "2022-03-10").stdout) == whole[-3:]
+
+
 def test_flags_are_explained(run):
     text = run("--column", "cases", "--si-mean", 6, "--si-sd", 2, "--window", 2).stdout
     assert "- too early: less than one mean serial interval" in text
