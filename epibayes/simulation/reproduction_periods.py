@@ -55,7 +55,9 @@ class Cycle:
 
 def cycle_at(run: Run, time: float) -> Cycle | None:
     """The cycle of the rates from a time on. There is none if its period is estimated."""
-    system, parameters = run.study.system, run.values.parameters
+    # A symbolic run has no scenario, and stands in for some definitions with priors.
+    parameters = run.values.parameters if run.backend is NUMPY else run.study.definitions
+    system = run.study.system
     used = [k for k in parameters.closure(system.parameters) if k in parameters]
     pieces = [part for name in used for part in parts(parameters[name])]
     if "t" in system.parameters:

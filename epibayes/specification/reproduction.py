@@ -75,6 +75,18 @@ def _centre(prior: Prior, values: Values, dimensions: Mapping[str, Sequence[obje
     return np.broadcast_to(centre if fits else 0.5, (*shape, 1, 1))
 
 
+def initial_state(values: Values, initial: Mapping[str, Definition]) -> dict[str, np.ndarray]:
+    """The values of a study's `initial_state`."""
+    state: dict[str, np.ndarray] = {}
+
+    def lookup(name: str) -> np.ndarray:
+        return state[name] if name in state else values(name)
+
+    for name, definition in initial.items():
+        state[name] = values.evaluate(definition, lookup=lookup)
+    return state
+
+
 def why_missing(system: System, values: Values, initial: Mapping[str, Definition]) -> str | None:
     """Why a system has no R0 at these values. None if it has, or if they cannot be worked out."""
     try:
@@ -85,14 +97,9 @@ def why_missing(system: System, values: Values, initial: Mapping[str, Definition
     def first(value: np.ndarray) -> np.ndarray:
         return value.reshape(-1, *value.shape[-2:])[0]  # of the units
 
-    state: dict[str, np.ndarray] = {}
     try:
         parameters = {name: first(values(name)) for name in system.parameters}
-        for name, definition in initial.items():
-            found = values.evaluate(
-                definition, lookup=lambda k: state[k] if k in state else values(k)
-            )
-            state[name] = first(found)
+        state = {name: first(size) for name, size in initial_state(values, initial).items()}
     except (EpibayesError, KeyError):
         return None  # a run reports that mistake where it belongs
     start = matrix.activity(parameters, NUMPY).undone(state, NUMPY)

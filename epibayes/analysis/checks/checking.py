@@ -19,6 +19,7 @@ from epibayes.inference import steps as solver
 from epibayes.inference.density.model import draw_priors
 from epibayes.simulation import reproduction_notes
 from epibayes.simulation.draws import Draws
+from epibayes.specification import capacity
 from epibayes.specification.declaration import Declaration
 
 MIN_DRAWS = 100
@@ -114,6 +115,8 @@ def check_fit(
             "runs. So power-scaling, ridges, predictions and scenarios were not checked."
         )
         return found
+    with found.attempting("The size of the population"):
+        found.warnings += capacity.excesses(draws.study, draws.thinned(200).run().values)
     with found.attempting("The reproduction numbers"):
         doubts, notes = reproduction_notes.of_fit(draws)
         found.warnings += doubts
@@ -155,7 +158,7 @@ def check_study(study: Declaration, at: Mapping[str, Any]) -> Findings:
     model = Linearisation(study, solver.first_guess(study, prior), like, prior)
     values = {} if prior is None else model.values(model.plausible())
     point = flatten({name: (values | given)[name] for name in priors})[0]
-    found = Findings()
+    found = Findings(warnings=capacity.excesses(study))
     if prior is not None and len(model.moved):
         found.add_identifiability(_expected(model, point), expected=True)
     found.add_ridges(find_ridges(model, point, prior is not None))

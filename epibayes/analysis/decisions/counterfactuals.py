@@ -23,6 +23,7 @@ from epibayes.analysis.summary import ESTIMATES, estimates
 from epibayes.dynamics.clock import Clock, plain
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.negative_rates import check_rates
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.validation import check_scenario
 
@@ -39,6 +40,7 @@ def ready(draws: Draws, scenario: Scenario | None, index: pd.Index) -> Draws:
     """The draws with enough steps for a scenario, once it is known to be valid."""
     if scenario is not None:
         check_scenario(draws.study, scenario)
+        check_rates(draws, scenario, index)
     return draws.settled(TOLERANCE, scenario, index)
 
 

@@ -116,6 +116,13 @@ class Activity:
                 kept |= reach([name], healthy, ill)
         return [name for name in self.risk if name in kept]
 
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether the sizes of the rates, and not just the flows, decide who is `naive`."""
+        after = reach(self.infected, links(self.system, self.running))
+        susceptible = (self.risk.keys() & set(group) for group in self.populations)
+        return any(len(names) > 1 and names & after for names in susceptible)
+
     @functools.cached_property
     def origins(self) -> dict[str, list[str]]:
         """For each compartment that only an epidemic fills, where its people came from."""

@@ -155,7 +155,7 @@ class NextGeneration:
         state |= {name: size for name, size in given.items() if name not in self.infected}
         flows = activity.demography(given)
         moving = [name for name in activity.moving(flows) if name not in fixed]
-        if backend is not NUMPY and (moving or timing.period):
+        if backend is not NUMPY and (moving or timing.period or activity.is_ambiguous):
             return Found(self._in_numpy(parameters, initial, given, timing, backend), {})
         if not moving:
             return self.at({**parameters, **state}, timing, backend)
