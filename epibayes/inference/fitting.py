@@ -10,6 +10,7 @@ from epibayes.inference.custom_parts import completed
 from epibayes.inference.plans import discrete_time, smooth, stochastic, units
 from epibayes.inference.plans.problem import Plan, Problem
 from epibayes.inference.samplers.settings import Samples, Settings
+from epibayes.specification import capacity
 from epibayes.specification.declaration import Declaration
 
 PLANS: dict[str, Plan] = {
@@ -33,4 +34,5 @@ def fit(
     study: Declaration, settings: Settings, refine: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The ArviZ groups of a whole fit, and the record of how they were made."""
+    capacity.check(study)
     return pipeline.run(sample, study, settings, refine)

@@ -14,6 +14,7 @@ import pandas as pd
 from epibayes.errors import EpibayesError
 from epibayes.tables import censoring
 from epibayes.tables.cells import listed, quoted
+from epibayes.tables.days import iso
 from epibayes.tables.options import Options, say
 from epibayes.tables.reading import Reading, time_index
 from epibayes.tables.sources import open_table
@@ -75,6 +76,8 @@ def read_table(
         - ``"rows"``: how many rows of the source were header, data, or left out for each reason.
         - ``"censored"``, if some cells were such as ``<5``: their limits, by series and time.
           Those values are NaN in the table.
+        - ``"partial"``, if a line list begins or ends within a period: the share of that period
+          which it spans, by date.
 
     Raises
     ------
@@ -158,6 +161,14 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
         "rows": rows,
         "epibayes": {"uneven": not reading.grid.regular, "measured": measured, "options": given},
     } | ({"censored": censored} if censored else {})
+    if options.line_list and layout.times.dated and len(ends := reading.grid.ends) > 1:
+        first, last = np.nanmin(layout.times.values), np.nanmax(layout.times.values)
+        shares = {
+            ends[0]: (ends[0] - first + 1) / (ends[1] - ends[0]),
+            ends[-1]: (last - ends[-2]) / (ends[-1] - ends[-2]),
+        }
+        if partial := {iso(end): float(share) for end, share in shares.items() if 0 < share < 1}:
+            frame.attrs["partial"] = partial
     return frame
 
 

@@ -15,6 +15,7 @@ from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.model import draw_priors
 from epibayes.inference.steps import coarsest
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.negative_rates import check_rates
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import define
 from epibayes.specification.scenarios import Scenario
@@ -124,6 +125,7 @@ class Point(Estimate[StudyT]):
         """Random data for each observed series, as a study takes them."""
         draws, change = self._seeded(seed), self.study.scenario(scenario)
         index = draws.rows(change, until)
+        check_rates(draws, change, index)
         drawn = draws.settled(1e-6, change, index).predict([1, *draws.seeds], change, index)
         columns = {self.study.observe[k].column or k: values[0] for k, values in drawn.items()}
         return pd.DataFrame(columns, index=index)
@@ -132,6 +134,7 @@ class Point(Estimate[StudyT]):
         """Every compartment at each row, and every flow's total since the row before."""
         draws, change = self._draws(), self.study.scenario(scenario)
         index = draws.rows(change, until)
+        check_rates(draws, change, index)
         run = draws.settled(1e-6, change, index).run(change, index)
         columns = [*self.study.system.compartments, *self.study.system.flows]
         return pd.DataFrame(run.path[:, :, 0].T, index=index, columns=columns)
