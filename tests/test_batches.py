@@ -1,6 +1,9 @@
+import importlib
 import os
+import shutil
 import signal
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -65,6 +68,53 @@ def test_other_inputs_are_not_mistaken_for_finished_tasks(tmp_path):
     for value in (0.0, 1.0):
         run_batch(draw, [0], shared={"a": np.full(2000, value)}, executor=1, directory=tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("changed", ["task", "helper"])
+def test_changed_code_does_not_reuse_results(tmp_path, monkeypatch, changed):
+    sources = {
+        "task": "import helper\ndef task(shared, n):\n    return {'x': 2 * helper.scale(n)}\n",
+        "helper": "def scale(n):\n    return 2 * n\n",
+    }
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def result():
+        for name, source in sources.items():
+            (tmp_path / f"{name}.py").write_text(source)
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        importlib.invalidate_caches()
+        task = importlib.import_module("task").task
+        return run_batch(task, [1], executor=1, directory=tmp_path / "kept")[0]["x"]
+
+    assert (result(), result(), len(os.listdir(tmp_path / "kept"))) == (4, 4, 1)
+    sources[changed] = sources[changed].replace("2 *", "3 *")
+    assert result() == 6
+
+
+def test_a_function_without_a_file_is_known_by_its_code_and_constants(tmp_path):
+    def result(source):
+        exec(f"{source}\ndef task(shared, n):\n    return {{'x': f(n)}}", notebook := {})
+        return run_batch(notebook["task"], [1], executor=1, directory=tmp_path)[0]["x"]
+
+    assert result("k = 2\ndef f(n): return k * n") == 2
+    assert result("k = 3\ndef f(n): return k * n") == 3
+    assert result("k = 3\ndef f(n): return k + n") == 4
+
+
+def test_a_change_to_epibayes_itself_does_not_reuse_results(tmp_path):
+    copy = tmp_path / "epibayes"
+    shutil.copytree(Path(batches.__file__).parent, copy, ignore=shutil.ignore_patterns("*.pyc"))
+    script = "from epibayes.provenance import code_digest; print(code_digest(len))"
+
+    def key():
+        return subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
+
+    before = key()
+    assert key() == before
+    with (copy / "agents" / "kernel.py").open("a") as file:
+        file.write("CHANGED = True\n")
+    assert key() != before
 
 
 @pytest.mark.parametrize(("executor", "message"), [(0, "1 or more"), (2.5, "no executor")])

@@ -44,6 +44,13 @@ COMMANDS = {
     "report": ("report:report", "Write a fit's HTML report, or export a table."),
     "figures": ("exhibits:figures", "Draw every figure of a paper, and write its tables."),
 }
+#: Commands whose output follows from a saved fit alone, and is remembered.
+REPLAYED = ("summary", "compare")
+
+
+def _imported(target: str) -> Any:
+    module, name = target.split(":")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 
 class _BadInput(click.ClickException):
@@ -57,8 +64,22 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module, command = COMMANDS[cmd_name][0].split(":")
-        return getattr(importlib.import_module(f"{__name__}.{module}"), command)
+        return _imported(COMMANDS[cmd_name][0])
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, *arguments = args
+        if name in REPLAYED and not ctx.resilient_parsing:
+
+            def run() -> None:
+                command = _imported(COMMANDS[name][0])
+                with command.make_context(name, list(arguments), parent=ctx) as own:
+                    command.invoke(own)
+
+            if _imported("replay:run")(name, arguments, run):
+                ctx.exit()
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

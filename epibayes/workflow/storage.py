@@ -110,7 +110,7 @@ def save(
     return directory
 
 
-def _netcdf(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> memoryview:
+def _netcdf(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> bytes:
     """The file, compressed without loss. It is made in memory: HDF5 crashes if a write fails."""
     tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
     tree.attrs.update(attrs)
@@ -124,7 +124,7 @@ def _netcdf(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> memor
     }
     file = io.BytesIO()
     tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
-    return file.getbuffer()
+    return file.getvalue()
 
 
 def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
