@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import epibayes as eb
-from epibayes.cli import overview, printing
+from epibayes.cli import overview, printing, replay
 from epibayes.cli.figures import plot_option, save_plot
 from epibayes.errors import nearest
 from epibayes.workflow.fit import Fit
@@ -32,7 +32,7 @@ def labelled_fits(directories: Sequence[str]) -> dict[str, Fit]:
     """Saved fits, by the names of their folders."""
     short = [Path(directory).name for directory in directories]
     labels = short if len(set(short)) == len(short) and all(short) else directories
-    return dict(zip(labels, map(eb.load, directories), strict=True))
+    return dict(zip(labels, map(replay.load, directories), strict=True))
 
 
 @click.command()
@@ -41,7 +41,7 @@ def labelled_fits(directories: Sequence[str]) -> dict[str, Fit]:
 @json_option
 def summary(directory: str, full: bool, as_json: bool) -> None:
     """Print a fit's verdict and posterior."""
-    fit = eb.load(directory)
+    fit = replay.load(directory)
     if as_json:
         printing.caution(fit, err=True)
         printing.records(fit.summary().reset_index())
