@@ -98,8 +98,9 @@ class Exhibit:
         if self.draw is None:
             raise EpibayesError(f"{self.label} has no figure here. {self.note}".strip())
         _check_fit([self], fit)
+        # A notebook's first figure turns on its display, which leaving `_printing` would undo.
+        figure = plt.figure(figsize=(_WIDTH, self.height), layout="constrained")
         with _printing():
-            figure = plt.figure(figsize=(_WIDTH, self.height), layout="constrained")
             _draw(self, fit, figure, captioned=True)
             figure.draw_without_rendering()  # ticks take their style when they are made
         return figure
