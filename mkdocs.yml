@@ -17,6 +17,7 @@ plugins:
             docstring_options: {warnings: false}  # types are in the signatures
             docstring_section_style: list
             heading_level: 3
+            filters: ["!^_|^(apply|assembled|begins|build|counts_flow|folded|inputs|inputs_of|is_written_in|numbered|observed|refuse_pulses|simulator_values|steps|summed|terms_in_order|written_out)$"]
             inherited_members: true
             show_root_heading: true
             show_root_full_path: false
@@ -29,6 +30,7 @@ nav:
       - data.md
       - systems.md
       - studies.md
+      - pymc.md
       - observations.md
       - solvers.md
       - stochastic.md

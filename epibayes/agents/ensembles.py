@@ -56,6 +56,17 @@ def ensemble(
         is in millions.
     directory
         Where finished runs are kept, so that the same call resumes after an interruption.
+    population, parameters, days
+        As in `simulate`.
+    seed
+        It gives each run a seed of its own.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Ensemble
+        The daily series by scenario, run and day.
     """
     parameters = checked(population, parameters)
     days = whole("days", days, 1)
@@ -107,6 +118,11 @@ class Ensemble:
     """Daily series by scenario, run and day in `data`, and what they come to.
 
     `data` is all there is: store it with `to_netcdf`, and `Ensemble(data)` brings it back.
+
+    Parameters
+    ----------
+    data
+        The series, as `ensemble` made them.
     """
 
     data: xr.Dataset
@@ -116,6 +132,16 @@ class Ensemble:
 
         This stands for identical copies of the simulated population that move in step. It keeps
         the small population's relative spread, and knows no delay in spread from place to place.
+
+        Parameters
+        ----------
+        people
+            The size of the real population.
+
+        Returns
+        -------
+        Ensemble
+            The same runs, in people.
         """
         people = whole("people", people, 1)
         scaled = self.data * (people / self.data.attrs["people"])
@@ -124,8 +150,17 @@ class Ensemble:
     def outcomes(self, *, capacity: float | None = None, versus: str | None = None) -> xr.Dataset:
         """Peaks and totals by scenario and run.
 
-        `capacity` is the number of severe cases that can be cared for at once. With `versus`,
-        each outcome is the difference from the run with the same seed in that scenario.
+        Parameters
+        ----------
+        capacity
+            The number of severe cases that can be cared for at once.
+        versus
+            A scenario. Each outcome is then the difference from its run with the same seed.
+
+        Returns
+        -------
+        DataFrame
+            One row for each scenario and run.
         """
         data, found = self.data, {}
         for name in ("severe", "cases", "onsets"):
@@ -148,13 +183,37 @@ class Ensemble:
     def summary(
         self, *, capacity: float | None = None, versus: str | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """The `outcomes` over runs: mean, sd, equal-tailed interval, and the mean's error."""
+        """The `outcomes` over runs: mean, sd, equal-tailed interval, and the mean's error.
+
+        Parameters
+        ----------
+        capacity, versus
+            As in `outcomes`.
+        prob
+            The share of the runs inside the interval.
+
+        Returns
+        -------
+        DataFrame
+            One row for each scenario and outcome.
+        """
         outcomes = self.outcomes(capacity=capacity, versus=versus).to_dataarray("outcome")
         table = _over_runs(outcomes, prob).to_dataset("statistic")
         return table.to_dataframe(["outcome", "scenario"])
 
     def bands(self, *, versus: str | None = None, prob: float = 0.95) -> xr.Dataset:
-        """The statistics of `summary` for every series, by statistic, scenario and day."""
+        """The statistics of `summary` for every series, by statistic, scenario and day.
+
+        Parameters
+        ----------
+        versus, prob
+            As in `summary`.
+
+        Returns
+        -------
+        Dataset
+            One variable for each series.
+        """
         return _over_runs(_against(self.data, versus), prob)
 
 

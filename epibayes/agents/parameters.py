@@ -111,6 +111,13 @@ class Parameters(Mapping[str, Any]):
     `dict(parameters)` goes into JSON as it is, and `Parameters(that)` brings it back. Rates of
     change are probabilities per day. docs/agents.md lists every name.
 
+    Parameters
+    ----------
+    values, **more
+        Values by name, as a mapping or as keywords.
+
+    Examples
+    --------
     >>> flu = Parameters(initial_cases=5, risk=0.05, community_contacts=10, onset=0.5,
     ...                  mild_recovery=0.25)
     >>> flu.replace(testing=0.2, release=0.1)["testing"]
@@ -122,7 +129,18 @@ class Parameters(Mapping[str, Any]):
         self._values = _merged(defaults, values, more)
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Parameters:
-        """A copy with some values changed or added."""
+        """A copy with some values changed or added.
+
+        Parameters
+        ----------
+        values, **more
+            The new values, as a mapping or as keywords.
+
+        Returns
+        -------
+        Parameters
+            The copy, checked again.
+        """
         copy = object.__new__(Parameters)
         copy._values = _merged(self._values, values, more)
         return copy

@@ -24,6 +24,13 @@ class Population:
 
     Runs only read it, so threads can share one. `age_groups` and `vaccination_levels` hold the
     labels that the parameters `contact_scale_LABEL` and `vaccine_efficacy_LABEL` refer to.
+
+    Parameters
+    ----------
+    codes
+        By attribute, a whole number from 0 for each agent. No school or workplace is -1.
+    age_groups, vaccination_levels
+        The labels of those codes.
     """
 
     def __init__(
@@ -93,6 +100,15 @@ class Population:
             How many equal ones, or their relative sizes. They are made of whole households.
         vaccination
             Shares by level, or for each age group such shares.
+        size
+            The number of agents.
+        seed
+            The same seed gives the same population.
+
+        Returns
+        -------
+        Population
+            The agents.
         """
         size = whole("size", size, 1, 2**29)
         # One generator for each attribute, so that changing one figure leaves the rest as it was.
@@ -144,6 +160,18 @@ class Population:
         name yours as in `household="hid"`. Values are labels of any type, and a group's label is
         unique across the table. Only `household` is required. An empty school or workplace means
         that the agent has none.
+
+        Parameters
+        ----------
+        table
+            The DataFrame or the file.
+        **columns
+            Your names for the columns.
+
+        Returns
+        -------
+        Population
+            The agents, in the table's order.
         """
         frame = table if isinstance(table, pd.DataFrame) else _read(table)
         for role, column in {"household": "household", **columns}.items():
@@ -176,7 +204,13 @@ class Population:
         return cls(codes, labels["age"], labels["vaccination"])
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each agent, as `from_table` takes it. Groups are numbered from 0."""
+        """One row for each agent, as `from_table` takes it. Groups are numbered from 0.
+
+        Returns
+        -------
+        DataFrame
+            The agents' attributes and groups.
+        """
         network = self._network
         age, level = np.divmod(network.stratum, len(self.vaccination_levels))
         columns = {"age": pd.Categorical.from_codes(age, self.age_groups)}
@@ -194,7 +228,13 @@ class Population:
         return pd.DataFrame(columns)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every agent as plain data, from which `from_dict` builds the same population."""
+        """Every agent as plain data, from which `from_dict` builds the same population.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         frame = self.to_frame()
         labelled = ("age", "vaccination")
         codes = {k: v.cat.codes if k in labelled else v.fillna(-1) for k, v in frame.items()}
@@ -206,7 +246,18 @@ class Population:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Population:
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        record
+            What `to_dict` returned.
+
+        Returns
+        -------
+        Population
+            An equal one.
+        """
         codes = {name: np.array(record["codes"][name], np.int64) for name in _COLUMNS}
         size, ages, levels = len(codes["age"]), record["age_groups"], record["vaccination_levels"]
         # The kernel does not check its indices.

@@ -32,12 +32,27 @@ def simulate(
     seed: int,
     changes: Mapping[int, Mapping[str, Any]] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Run one epidemic, and return `day` (1 to `days`) and an integer array for each series.
+    """Run one epidemic. Stocks are counted at the end of each day, and events during it.
 
-    Stocks are counted at the end of each day, and events during it. `changes` maps a day to the
-    parameter values that hold from that day on; up to then the run is the same as without them.
-    The result is plain so that a calibration can call this many times: `pandas.DataFrame` takes
-    it as it is, and `ensemble` returns labelled data.
+    Parameters
+    ----------
+    population
+        The agents.
+    parameters
+        The simulator's values by name.
+    days
+        How many days to run.
+    seed
+        The same seed gives the same run.
+    changes
+        By day, the parameter values that hold from that day on. Up to then the run is the same as
+        without them.
+
+    Returns
+    -------
+    dict
+        `day` (1 to `days`) and an integer array for each series. It is plain so that a calibration
+        can call this many times; `pandas.DataFrame` takes it as it is.
     """
     parameters = checked(population, parameters)
     days = whole("days", days, 1, _MOST_DAYS)
@@ -90,6 +105,24 @@ def reproduction_number(
 
     A run holds one index case for each 1,000 agents. They compete a little for the same contacts,
     which lowers the result by a share of about R0 / 2,000.
+
+    Parameters
+    ----------
+    population
+        The agents.
+    parameters
+        The simulator's values by name.
+    seed
+        The same seed gives the same count.
+    index_cases
+        How many index cases are followed.
+    policy
+        Whether testing, tracing and lockdown stay in force.
+
+    Returns
+    -------
+    Estimate
+        The mean, and its standard error.
     """
     parameters = checked(population, parameters).replace(waning=0)
     index_cases = whole("index_cases", index_cases, 2)

@@ -27,8 +27,19 @@ def fit(
 ) -> Any:
     """The data over the median and the 50%, 80% and 95% bands of their posterior predictions.
 
-    Data that were not fitted are hollow, and the time after the fitted data is shaded. With `until`
-    beyond the data it is a forecast. It returns an array of axes, one for each series.
+    Data that were not fitted are hollow. With `until` beyond the data it is a forecast.
+
+    Parameters
+    ----------
+    fit
+        The fit.
+    series, scenario, until, log, ax
+        As in `Fit.plot`.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each series.
     """
     return fit.plot(series, scenario=scenario, until=until, log=log, ax=ax)
 
@@ -57,7 +68,29 @@ def trajectories(
 ) -> Any:
     """Expressions over time, such as "I" or "cumsum(infection)", with their 95% bands.
 
-    A mapping gives each a label. The bands are of the expected values, without reporting noise.
+    The bands are of the expected values, without reporting noise.
+
+    Parameters
+    ----------
+    fit
+        The fit.
+    quantities
+        Expressions, or expressions by label.
+    scenario
+        A `Scenario`, or the name of one of the study's.
+    until
+        The last date simulated; by default the scenario's or the study's end.
+    log
+        Whether the vertical scale is logarithmic.
+    ylabel
+        The label of the vertical axis.
+    ax
+        Matplotlib axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
     """
     ax = style.axes(ax)
     names = [quantities] if isinstance(quantities, str) else quantities
@@ -85,7 +118,27 @@ def counterfactual(
 ) -> Any:
     """A quantity as fitted and under each scenario, with 95% bands.
 
-    `quantity` is an expression; by default the expected value of the first observed series.
+    Parameters
+    ----------
+    fit
+        The fit.
+    scenarios
+        A `Scenario`, one or more names of the study's, or scenarios by label.
+    quantity
+        An expression; by default the expected value of the first observed series.
+    until
+        The last date simulated; by default the scenario's or the study's end.
+    log
+        Whether the vertical scale is logarithmic.
+    ylabel
+        The label of the vertical axis.
+    ax
+        Matplotlib axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
     """
     ax = style.axes(ax)
     if quantity is None:
@@ -109,6 +162,22 @@ def reproduction_number(
 
     Rc is what the day's rates would give if everyone were susceptible; the effective number
     counts those who still are.
+
+    Parameters
+    ----------
+    fit
+        The fit.
+    scenario
+        A `Scenario`, or the name of one of the study's.
+    until
+        The last date simulated; by default the scenario's or the study's end.
+    ax
+        Matplotlib axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
     """
     ax = style.axes(ax)
     smooth = fit.study.definitions.is_smooth(fit.study.system.parameters)
@@ -124,7 +193,20 @@ def reproduction_number(
 
 
 def rt(estimate: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The table of `estimate_rt`, with its 95% band. Windows with too few cases are grey."""
+    """The table of `estimate_rt`, with its 95% band. Windows with too few cases are grey.
+
+    Parameters
+    ----------
+    estimate
+        What `estimate_rt` returned.
+    ax
+        Matplotlib axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
+    """
     ax = style.axes(ax)
     informed = estimate["informed"].to_numpy(bool)
     good = estimate[["q2.5", "median", "q97.5"]].where(estimate["informed"])
@@ -150,7 +232,24 @@ def _around_one(ax: Any, index: pd.Index) -> Any:
 def ensemble(
     runs: Any, series: str = "onsets", scenarios: Sequence[str] | None = None, *, ax: Any = None
 ) -> Any:
-    """A daily series of an `agents.Ensemble`: the median and 95% band over runs, by scenario."""
+    """A daily series of an `agents.Ensemble`: the median and 95% band over runs, by scenario.
+
+    Parameters
+    ----------
+    runs
+        The ensemble.
+    series
+        The name of the series.
+    scenarios
+        The scenarios to show; by default all.
+    ax
+        Matplotlib axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
+    """
     ax = style.axes(ax)
     known = list(runs.data["scenario"].values)
     if series not in runs.data:

@@ -202,20 +202,48 @@ class AgentDeclaration:
         return rng.binomial(np.rint(counts * self.scale).astype(np.int64), reporting)
 
     def scenario(self, which: str | Scenario | None) -> Scenario | None:
-        """A scenario given by name or as itself."""
+        """A scenario given by name or as itself.
+
+        Parameters
+        ----------
+        which
+            A `Scenario`, the name of one of the study's, or None.
+
+        Returns
+        -------
+        Scenario or None
+            The scenario that is meant.
+        """
         if isinstance(which, str) and which not in self.scenarios:
             raise EpibayesError(f"There is no scenario '{which}'. {nearest(which, self.scenarios)}")
         return self.scenarios[which] if isinstance(which, str) else which
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields replaced."""
+        """A copy with some fields replaced.
+
+        Parameters
+        ----------
+        **changes
+            New values for any of the study's arguments.
+
+        Returns
+        -------
+        AgentStudy
+            The copy, checked again.
+        """
         if "steps" in changes:
             raise EpibayesError("Agents move a day at a time, with no solver. Leave out steps.")
         own = {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
         return from_record(type(self), own | changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The study as plain data, with every agent and every default written out."""
+        """The study as plain data, with every agent and every default written out.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         column = self.data.iloc[:, 0]
         return {part.name: getattr(self, part.name) for part in dataclasses.fields(self)} | {
             "kind": self.kind,
@@ -233,7 +261,18 @@ class AgentDeclaration:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        record
+            What `to_dict` returned.
+
+        Returns
+        -------
+        AgentStudy
+            An equal one.
+        """
         data = record["data"]
         frame = pd.DataFrame({data["name"]: data["values"]}, index_of(data["times"]), dtype=float)
         frame.attrs.update(data["attrs"])

@@ -314,7 +314,18 @@ class Declaration:
         return self.definitions.closure(found, frozen)
 
     def scenario(self, which: str | Scenario | None) -> Scenario | None:
-        """A scenario given by name or as itself."""
+        """A scenario given by name or as itself.
+
+        Parameters
+        ----------
+        which
+            A `Scenario`, the name of one of the study's, or None.
+
+        Returns
+        -------
+        Scenario or None
+            The scenario that is meant.
+        """
         if which is None or isinstance(which, Scenario):
             return which
         if which not in self.scenarios:
@@ -322,13 +333,30 @@ class Declaration:
         return self.scenarios[which]
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields replaced."""
+        """A copy with some fields replaced.
+
+        Parameters
+        ----------
+        **changes
+            New values for any of the study's arguments.
+
+        Returns
+        -------
+        Study
+            The copy, checked again.
+        """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["data"] = None if self.data is None else _Tidy(self.data)
         return from_record(type(self), fields | changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The study as plain data, with every default prior written out."""
+        """The study as plain data, with every default prior written out.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         record = to_record(self) | {
             "system": self.system.to_dict(),
             "observe": {name: series.observation.to_dict() for name, series in self.series.items()},
@@ -349,7 +377,18 @@ class Declaration:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        record
+            What `to_dict` returned.
+
+        Returns
+        -------
+        Study
+            An equal one.
+        """
         fields = {**record, "system": System.from_dict(record["system"])}
         if data := record.get("data"):
             frame = pd.DataFrame(data["columns"], index=index_of(data["times"]), dtype=float)

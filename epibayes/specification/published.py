@@ -104,7 +104,13 @@ class Published:
         return self.expression or self.name
 
     def to_dict(self) -> dict[str, Any]:
-        """The figure as plain data."""
+        """The figure as plain data.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         record = to_record(self)
         if isinstance(self.scenario, Scenario):
             record["scenario"] = self.scenario.to_dict()

@@ -53,6 +53,13 @@ class Scenario:
         A parameter. Results are then also shown for each fifth of its posterior.
     then
         Further scenarios, applied in order after this one.
+
+    Examples
+    --------
+    >>> import epibayes as eb
+    >>> lockdown = eb.Scenario(scale={"beta": 0.4}, start="2024-02-01", end="2024-03-01")
+    >>> (lockdown + eb.Scenario(until="2024-06-30")).horizon
+    '2024-06-30'
     """
 
     description: str = ""
@@ -202,7 +209,13 @@ class Scenario:
             raise EpibayesError("There are no dated changes to shift. Use `set` with a `start`.")
 
     def to_dict(self) -> dict[str, Any]:
-        """The scenario as plain data."""
+        """The scenario as plain data.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         record = to_record(self)
         if self.then:
             record["then"] = [later.to_dict() for later in self.then]
@@ -210,7 +223,18 @@ class Scenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Scenario:
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        data
+            What `to_dict` returned.
+
+        Returns
+        -------
+        Scenario
+            An equal one.
+        """
         return from_record(cls, data)
 
 

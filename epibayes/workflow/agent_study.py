@@ -127,9 +127,20 @@ class AgentStudy(AgentDeclaration):
     ) -> AgentFit:
         """Sample the approximate posterior with SMC, by default 4 times with 500 particles.
 
-        The arguments are those of `Study.fit`. Its options are joined by `tolerance`, in units of
-        about one posterior sd (by default 0.4 times the root of the number of priors); `pilot`,
-        the runs from which the summaries are learned; and `index_cases`, for counting R0.
+        Parameters
+        ----------
+        sampler, draws, chains, cores, seed, random_seed, progressbar
+            As in `Study.fit`.
+        **options
+            `tolerance`, in units of about one posterior sd (by default 0.4 times the root of the
+            number of priors); `pilot`, the runs from which the summaries are learned;
+            `index_cases`, for counting R0; and SMC's `kernel`, `threshold` and
+            `correlation_threshold`.
+
+        Returns
+        -------
+        AgentFit
+            A `Fit` that refuses what needs equations or a likelihood.
         """
         settings = Settings(
             seed_of(seed, random_seed),
@@ -148,7 +159,20 @@ class AgentStudy(AgentDeclaration):
         return fit
 
     def with_data(self, data: Any, **options: Any) -> Self:
-        """The same study on another series. `options` are those of `read_table`."""
+        """The same study on another series.
+
+        Parameters
+        ----------
+        data
+            A Series, a DataFrame or a file.
+        **options
+            Those of `read_table`.
+
+        Returns
+        -------
+        AgentStudy
+            The changed copy.
+        """
         if self.simulated:
             raise EpibayesError(
                 "This study's title and figures describe its simulated series. Make the study "

@@ -109,7 +109,15 @@ class Estimate(abc.ABC, Generic[StudyT]):
     ) -> xr.Dataset:
         """Each outcome in every draw, as fitted or under a scenario.
 
-        Dates are dates, NaT for never, and events are 1 or 0. Arguments are as in `counterfactual`.
+        Parameters
+        ----------
+        scenario, outcomes, until
+            As in `counterfactual`, but with no scenario the outcomes are as fitted.
+
+        Returns
+        -------
+        Dataset
+            Over (chain, draw). Dates are dates, NaT for never, and events are 1 or 0.
         """
         import xarray as xr
 
@@ -154,6 +162,8 @@ class Estimate(abc.ABC, Generic[StudyT]):
         executor, directory
             Where the cells are run, by default in this process, and where finished ones are kept:
             see `epibayes.batches.run_batch`.
+        progressbar
+            Whether to show progress.
 
         Returns
         -------
@@ -189,6 +199,13 @@ class Estimate(abc.ABC, Generic[StudyT]):
             susceptible: in the row `date`, or else R0.
         parameters
             By default those of the system's rates. One that varies is scaled at all times.
+        date
+            The row in which a quantity that changes in time is taken.
+
+        Returns
+        -------
+        DataFrame
+            The index of each parameter, with its 95% credible interval.
         """
         names = self._parameters(parameters)
         return sensitivity.indices(self._draws(), self._quantity(of, date), names)
@@ -203,8 +220,17 @@ class Estimate(abc.ABC, Generic[StudyT]):
     ) -> pd.DataFrame:
         """The value of each parameter, alone, at which a quantity equals `level`.
 
-        By default that is where the reproduction number is 1; `of` and `date` are as in
-        `sensitivity`. The column "reachable" is the share of draws that have such a value.
+        Parameters
+        ----------
+        parameters, of, date
+            As in `sensitivity`.
+        level
+            The value that the quantity is to have. By default the reproduction number is to be 1.
+
+        Returns
+        -------
+        DataFrame
+            By parameter. The column "reachable" is the share of draws that have such a value.
         """
         when = f"'{plain(self.study.timeline.index[0] if date is None else date)}'"
         quantity, names = self._quantity(of, date), self._parameters(parameters)
@@ -266,6 +292,13 @@ class Estimate(abc.ABC, Generic[StudyT]):
             Other changes, under which the control acts.
         draws
             The most draws that the optimiser sees.
+        scale
+            Whether the levels multiply the parameter, instead of replacing it.
+
+        Returns
+        -------
+        Policy
+            The levels, and how well they hold the cap.
 
         Raises
         ------
@@ -348,6 +381,11 @@ class Estimate(abc.ABC, Generic[StudyT]):
             An expression, as in `beds`, or an observed series.
         scenario, until
             As in `counterfactual`, for an expression.
+
+        Returns
+        -------
+        Shortage
+            The supply, the demand and the periods of shortage.
         """
         if isinstance(demand, pd.Series):
             if scenario is not None or until is not None:
@@ -369,10 +407,25 @@ class Estimate(abc.ABC, Generic[StudyT]):
         draws: int | None = None,
         units: Sequence[str] | None = None,
     ) -> xr.Dataset:
-        """Outcomes within each unit of a study that has units, over (draw, unit).
+        """Outcomes within each unit of a study that has units.
 
-        `outcomes` are expressions by name, such as ``{"peak": "max(I)"}``. Dates come as dates, NaT
-        for never. `draws` limits the draws, evenly spread, and `units` the units.
+        Parameters
+        ----------
+        outcomes
+            Expressions by name, such as ``{"peak": "max(I)"}``.
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date simulated; by default the scenario's or the study's end.
+        draws
+            Use only so many draws, evenly spread.
+        units
+            The labels of the units; by default all.
+
+        Returns
+        -------
+        Dataset
+            Each outcome over (draw, unit). Dates come as dates, NaT for never.
         """
         chosen = self._draws().thinned(None if draws is None else check_count(draws, "draws"))
         return by_unit(chosen, outcomes, self.study.scenario(scenario), until, units)

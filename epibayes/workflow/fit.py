@@ -64,6 +64,22 @@ class Fit(Estimate[StudyT]):
         The study, with its data and priors.
     record
         How it was made: sampler, seed, solver steps, modes found and library versions.
+
+    Examples
+    --------
+    >>> import epibayes as eb
+    >>> study = eb.Study(
+    ...     eb.System(on="S -> I: beta * S * I / 1000", off="I -> R: I / 4", infected=["I"]),
+    ...     parameters={"beta": "LogNormal(mu=log(0.4), sigma=0.5)"},
+    ...     initial={"S": 990, "I": 10},
+    ...     observe={"cases": eb.Observation("on", "poisson")},
+    ...     end=40,
+    ... )
+    >>> fit = study.with_data(study.at(beta=0.5).simulate(seed=1)).fit(seed=1, progressbar=False)
+    >>> fit.diagnose().converged
+    True
+    >>> round(float(fit.summary().loc["R0", "median"]))
+    2
     """
 
     def __init__(self, study: StudyT, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
@@ -138,10 +154,13 @@ class Fit(Estimate[StudyT]):
         return table
 
     def summary(self) -> pd.DataFrame:
-        """One row for each scalar: mean, sd, median, 95% equal-tailed interval and diagnostics.
+        """One row for each scalar: mean, sd, median, 95% credible interval and diagnostics.
 
-        "prior_driven" marks what rests more on the priors than on the data; see `check`. After the
-        "map" sampler, the column "map" holds the point estimate.
+        Returns
+        -------
+        DataFrame
+            "prior_driven" marks what rests more on the priors than on the data; see `check`. After
+            the "laplace" sampler, the column "map" holds the posterior mode.
         """
         self._warn()
         return self._summary.assign(
@@ -163,7 +182,14 @@ class Fit(Estimate[StudyT]):
         return indicators.indicators(self._draws())
 
     def diagnose(self) -> convergence.Diagnosis:
-        """The verdict on convergence, with a remedy for each problem."""
+        """The verdict on convergence, with a remedy for each problem.
+
+        Returns
+        -------
+        Diagnosis
+            It prints as sentences, is true if the fit converged, and has the worst of each
+            diagnostic.
+        """
         return convergence.diagnose(self._summary, self._groups.get("sample_stats"), self.record)
 
     @functools.cached_property
@@ -198,7 +224,22 @@ class Fit(Estimate[StudyT]):
     def evaluate(
         self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
     ) -> xr.DataArray:
-        """An expression for every draw, such as "I", "max(I)" or "R_effective"."""
+        """An expression for every draw.
+
+        Parameters
+        ----------
+        expression
+            Such as "I", "max(I)" or "R_effective".
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date simulated; by default the scenario's or the study's end.
+
+        Returns
+        -------
+        DataArray
+            Over (chain, draw), and the dates if it changes in time.
+        """
         return self._evaluate(expression, scenario, until)
 
     def paths(
@@ -279,8 +320,11 @@ class Fit(Estimate[StudyT]):
     def check(self) -> Findings:
         """The cheap checks: what is prior-driven, ridges, and whether predictions suit the data.
 
-        The result prints as sentences. It has `warnings`, `prior_driven` (rows of the summary) and
-        the table `identifiability`. A check that does not apply to this fit leaves a note.
+        Returns
+        -------
+        Findings
+            It prints as sentences, and has `warnings`, `prior_driven` (rows of the summary) and the
+            table `identifiability`. A check that does not apply to this fit leaves a note.
         """
         self._warn()
         return self._findings
@@ -396,6 +440,11 @@ class Fit(Estimate[StudyT]):
         one_step
             Where errors persist, predict each fitted row from the value before it. Otherwise only
             the rows after the fitted ones use the data's last error.
+
+        Returns
+        -------
+        Dataset
+            Each series over (chain, draw, date).
         """
         draws, change = self._draws(), self.study.scenario(scenario)
         index = draws.rows(change, until)
@@ -446,7 +495,10 @@ class Fit(Estimate[StudyT]):
     def nowcast(self) -> pd.DataFrame:
         """What the latest counts of truncated series will be once all their reports are in.
 
-        The columns are those of `forecast`, and "observed" is the count so far.
+        Returns
+        -------
+        DataFrame
+            The columns are those of `forecast`, and "observed" is the count so far.
         """
         return _warned(forecasts.nowcast(self._draws(), self.record["seed"]))
 
@@ -457,6 +509,11 @@ class Fit(Estimate[StudyT]):
         residuals' lag-1 "autocorrelation"; and their "dispersion", which is 1 if the likelihood is
         right. Each "_p" is the share of predicted data sets that fare as badly as the data.
         ``attrs["warnings"]`` says in words what is wrong, and is empty if nothing is.
+
+        Returns
+        -------
+        DataFrame
+            One row for each series.
         """
         return predictive.check(self._draws(), self.record["seed"])
 
@@ -465,6 +522,16 @@ class Fit(Estimate[StudyT]):
 
         An earlier result in the folder stays whole until the new draws and summary are complete.
         The comparison is computed after that, so that it cannot lose them.
+
+        Parameters
+        ----------
+        directory
+            The folder, which is made if need be.
+
+        Returns
+        -------
+        Path
+            The folder.
         """
         attributes = storage.attributes(self.study, self.record)
         attributes["verdict"] = repr(self.diagnose())

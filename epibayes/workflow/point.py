@@ -65,7 +65,15 @@ class PublishedRange(Estimate[StudyT]):
 
 
 class Point(Estimate[StudyT]):
-    """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty."""
+    """What `Study.at` returns. It answers the same questions as a `Fit`, without uncertainty.
+
+    Attributes
+    ----------
+    study
+        The study.
+    values
+        The values that were given, by parameter.
+    """
 
     _chains = 1
 
@@ -115,14 +123,44 @@ class Point(Estimate[StudyT]):
     def evaluate(
         self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
     ) -> Any:
-        """An expression's value: a float, or a Series over rows or over a vector's labels."""
+        """An expression's value.
+
+        Parameters
+        ----------
+        expression
+            Such as "I", "max(I)" or "R_effective".
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date simulated; by default the scenario's or the study's end.
+
+        Returns
+        -------
+        float or Series
+            A Series is over the rows, or over a vector's labels.
+        """
         value = self._evaluate(expression, scenario, until).isel(chain=0, draw=0, drop=True)
         return value.to_series() if value.ndim else float(value)
 
     def simulate(
         self, scenario: str | Scenario | None = None, *, until: Any = None, seed: int | None = None
     ) -> pd.DataFrame:
-        """Random data for each observed series, as a study takes them."""
+        """Random data for each observed series, as a study takes them.
+
+        Parameters
+        ----------
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date simulated; by default the scenario's or the study's end.
+        seed
+            The same seed gives the same data.
+
+        Returns
+        -------
+        DataFrame
+            A column for each series.
+        """
         draws, change = self._seeded(seed), self.study.scenario(scenario)
         index = draws.rows(change, until)
         check_rates(draws, change, index)
@@ -131,7 +169,20 @@ class Point(Estimate[StudyT]):
         return pd.DataFrame(columns, index=index)
 
     def path(self, scenario: str | Scenario | None = None, *, until: Any = None) -> pd.DataFrame:
-        """Every compartment at each row, and every flow's total since the row before."""
+        """Every compartment at each row, and every flow's total since the row before.
+
+        Parameters
+        ----------
+        scenario
+            A `Scenario`, or the name of one of the study's.
+        until
+            The last date simulated; by default the scenario's or the study's end.
+
+        Returns
+        -------
+        DataFrame
+            A column for each compartment and flow.
+        """
         draws, change = self._draws(), self.study.scenario(scenario)
         index = draws.rows(change, until)
         check_rates(draws, change, index)
@@ -140,7 +191,20 @@ class Point(Estimate[StudyT]):
         return pd.DataFrame(run.path[:, :, 0].T, index=index, columns=columns)
 
     def log_likelihood(self, *, seed: int | None = None, **options: Any) -> float:
-        """The log-likelihood of the fitted data. A chain takes `particles`, and uses `seed`."""
+        """The log-likelihood of the fitted data.
+
+        Parameters
+        ----------
+        seed
+            For the particle filter of a stochastic process.
+        **options
+            For a stochastic process, `particles`.
+
+        Returns
+        -------
+        float
+            For a stochastic process, the logarithm of an unbiased estimate.
+        """
         if not any(len(series.rows) for series in self.study.series.values()):
             raise EpibayesError(
                 "There is no likelihood: no observation has data. Give the data, and check that "

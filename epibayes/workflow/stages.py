@@ -44,20 +44,43 @@ class StagedFit(Mapping[str, Fit]):
         return "\n\n".join(f"Stage {label}\n{fit!r}" for label, fit in self.items())
 
     def summary(self) -> pd.DataFrame:
-        """By stage, the summary of what was estimated in it."""
+        """By stage, the summary of what was estimated in it.
+
+        Returns
+        -------
+        DataFrame
+            As `Fit.summary`, under an outer index of stages.
+        """
         tables = {label: fit.summary() for label, fit in self.items()}
         varying = {k: table[table["q2.5"] < table["q97.5"]] for k, table in tables.items()}
         return pd.concat(varying, names=["stage"])
 
     def compare(self) -> pd.DataFrame:
-        """By stage, the published estimates beside the posterior."""
+        """By stage, the published estimates beside the posterior.
+
+        Returns
+        -------
+        DataFrame
+            As `Fit.compare`, under an outer index of stages.
+        """
         tables = {label: fit.compare() for label, fit in self.items() if fit.study.published}
         if not tables:
             raise EpibayesError("This study has no published estimates. Declare them as such.")
         return pd.concat(tables, names=["stage"])
 
     def save(self, directory: str | os.PathLike[str]) -> Path:
-        """Save each fit in a folder of its own: stage-1, stage-2 and so on."""
+        """Save each fit in a folder of its own: stage-1, stage-2 and so on.
+
+        Parameters
+        ----------
+        directory
+            The folder that holds them.
+
+        Returns
+        -------
+        Path
+            That folder.
+        """
         for number, fit in enumerate(self.values(), 1):
             fit.save(Path(directory) / f"stage-{number}")
         return Path(directory)

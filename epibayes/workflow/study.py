@@ -102,6 +102,19 @@ class Study(Declaration):
         Functions by name that add to the PyMC model; see `with_terms`.
     name, title, caveats
         A short name, one line, and sentences that are shown with every result.
+
+    Examples
+    --------
+    >>> import epibayes as eb
+    >>> study = eb.Study(
+    ...     eb.System(on="S -> I: beta * S * I / 1000", off="I -> R: I / 4", infected=["I"]),
+    ...     parameters={"beta": "LogNormal(mu=log(0.4), sigma=0.5)"},
+    ...     initial={"S": 990, "I": 10},
+    ...     observe={"cases": eb.Observation("on", "poisson")},
+    ...     end=40,
+    ... )
+    >>> study.at(beta=0.5).evaluate("R0")
+    2.0
     """
 
     def __post_init__(self) -> None:
@@ -242,20 +255,25 @@ class Study(Declaration):
         ----------
         sampler
             "nuts" (the default where there are gradients); "smc", which also estimates the
-            marginal likelihood; or "map", the point estimate with a Laplace interval.
-        draws, tune, chains, cores, target_accept, progressbar
-            As in PyMC. NUTS runs 4 chains of 1,000 draws after 400 of tuning; it draws more
-            for a map, a chain on a long ridge, and pooled units.
+            marginal likelihood; or "laplace" (also called "map"), a normal around the mode.
+        draws, tune, chains, cores, target_accept, initvals, max_treedepth, progressbar
+            As in PyMC. Without `draws`, the chains go on until the verdict is clear.
         seed, random_seed
-            Either name, and a number or a NumPy Generator. The same seed gives the same draws on
-            any number of cores.
-            Without one, a seed is drawn and recorded.
+            Either name, with a number or a NumPy Generator. The same seed gives the same draws on
+            any number of cores. Without one, a seed is drawn and recorded.
         refine
-            Whether to fit again with finer solver steps if they prove too coarse. Otherwise that
-            is reported as a problem.
+            For a solver with fixed steps, whether to fit again with finer ones if they prove too
+            coarse. Otherwise that is reported as a problem.
+        time_limit
+            Seconds after which sampling ends with the draws so far, and their true verdict.
         **options
-            For "nuts" and "map", `starts`: the number of optimisations. For "smc", `kernel`
-            ("IMH" or "MH"), `threshold` and `correlation_threshold`.
+            `checkpoint`, a file from which an interrupted fit goes on; `warm_start`, an earlier fit
+            to learn from; and the sampler's own options, which the manual lists.
+
+        Returns
+        -------
+        Fit
+            The posterior. It comes with a warning if it has not converged.
         """
         chosen = seed_of(seed, random_seed)
         settings = Settings(
@@ -283,7 +301,17 @@ class Study(Declaration):
 
         A prior is estimated in the first stage that it affects, and a dispersion in every stage.
         Later intervals leave out the uncertainty of earlier stages, so they are narrower than they
-        should be: use this to follow a paper, and `fit` otherwise. It takes `fit`'s arguments.
+        should be: use this to follow a paper, and `fit` otherwise.
+
+        Parameters
+        ----------
+        sampler, **options
+            As in `fit`.
+
+        Returns
+        -------
+        StagedFit
+            A fit for each stage.
         """
         return stages.fit_in_turn(self, lambda stage: stage.fit(sampler, **options))
 
@@ -291,13 +319,27 @@ class Study(Declaration):
         """The study with a number for each prior, on top of `published_values`.
 
         A value may also replace a fixed or a computed parameter.
+
+        Parameters
+        ----------
+        values, **named
+            Numbers by parameter, as a mapping or as keywords.
+
+        Returns
+        -------
+        Point
+            It simulates, and answers the same questions as a fit.
         """
         return Point(self, {**self.published_values, **(values or {}), **named})
 
     def reproduce(self) -> pd.DataFrame:
         """The published results, recomputed from the published parameters without sampling.
 
-        The verdict is "reproduced" within 1% or the printed rounding, and otherwise "differs".
+        Returns
+        -------
+        DataFrame
+            By figure. The verdict is "reproduced" within 1% or the printed rounding, and otherwise
+            "differs".
         """
         if not self.published:
             raise EpibayesError(
@@ -315,7 +357,17 @@ class Study(Declaration):
         """Before sampling: the ridges, and what is likely to be prior-driven.
 
         It examines the sensitivity matrix at values that roughly fit the data, or without data at
-        the priors' medians. `at` gives other values, by parameter.
+        the priors' medians.
+
+        Parameters
+        ----------
+        at
+            Other values to examine, by parameter.
+
+        Returns
+        -------
+        Findings
+            It prints as sentences.
         """
         return checking.check_study(self, at or {})
 
@@ -421,12 +473,19 @@ class Study(Declaration):
 
         Parameters
         ----------
+        data
+            A DataFrame, a Series or a file.
         start
             A new start, with which all the study's dates move. Published figures are left behind.
         move
             New dates by old date, for those that should not simply follow the start.
         **options
             Those of `read_table`. `columns` need name only the series that the file renames.
+
+        Returns
+        -------
+        Study
+            The changed copy.
         """
         if options:
             data = changes.read_observed(data, self.observe, options, self.parameters)
@@ -440,14 +499,34 @@ class Study(Declaration):
     ) -> Self:
         """The same study with other numbers, expressions, priors or schedules for some parameters.
 
-        A compartment's name stands for its initial value.
+        Parameters
+        ----------
+        definitions, **named
+            New definitions by name. A compartment's name stands for its initial value.
+
+        Returns
+        -------
+        Study
+            The changed copy.
         """
         return self.replace(**changes.redefined(self, {**(definitions or {}), **named}))
 
     def with_likelihood(self, name: str, *, cumulative: bool | None = None) -> Self:
-        """The same study with this likelihood for every series; on running totals if `cumulative`.
+        """The same study with this likelihood for every series.
 
         A prior that served only the dispersion of the old likelihood is dropped.
+
+        Parameters
+        ----------
+        name
+            The likelihood, such as "poisson".
+        cumulative
+            Whether to compare running totals; by default as before.
+
+        Returns
+        -------
+        Study
+            The changed copy.
         """
         observe = {k: v.with_likelihood(name, cumulative) for k, v in self.observe.items()}
         changed = (s for k, s in self.series.items() if observe[k] is not self.observe[k])

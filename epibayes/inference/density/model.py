@@ -35,6 +35,11 @@ class SymbolicPath:
 
     ``path["R / N"]`` is any expression about the study, with a value for each of `index` if it
     changes in time.
+
+    Attributes
+    ----------
+    index
+        The dates or times of the fitted rows.
     """
 
     def __init__(self, run: Run) -> None:
