@@ -6,13 +6,14 @@ therefore change all strata at once, or one of them.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from epibayes.dynamics.expressions.parsing import Deferred, Expression, from_tree, parse
+from epibayes.dynamics.expressions.parsing import Deferred, Expression, Functions, from_tree, parse
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.schedules import Schedule, read_schedule
 from epibayes.dynamics.sharing import elements
@@ -112,6 +113,17 @@ class Element(Deferred):
         super().__init__(lambda: parse(picked(whole.substitute(vectors()).text)), names)
         vars(self).update(whole=whole, index=index, text=picked(whole.text), names=names)
         vars(self).update(calls=whole.calls)
+
+    def evaluate(
+        self, lookup: Callable[[str], Any], functions: Functions, forms: Functions | None = None
+    ) -> Any:
+        """The value. A pick from a parameter is not parsed, as a matrix has thousands."""
+        if self.names == (self.whole.text,):
+            with contextlib.suppress(IndexError):
+                return functools.reduce(
+                    lambda x, i: functions["index"](x, (i,)), self.index, lookup(self.whole.text)
+                )
+        return super().evaluate(lookup, functions, forms)
 
 
 def state(system: System, values: Mapping[str, Any], field: str) -> dict[str, Any]:

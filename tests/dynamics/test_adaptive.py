@@ -204,8 +204,8 @@ def test_many_draws_equal_one_at_a_time_and_fail_one_at_a_time(monkeypatch):
     monkeypatch.setattr("epibayes.dynamics.solvers.kernel._WORTH_THREADS", 0)
     sigma = np.where(np.arange(37) == 20, -0.1, np.linspace(0.2, 2, 37))
     rates = {"beta": eb.linear([0.6, "0.2 * sigma"], [5, 30]), "sigma": "HalfNormal(1)"}
-    for solver in ("auto", "rk4"):
-        study = eb.Study(SEIR, parameters=rates, initial=START, end=40, solver=solver)
+    for options in ({}, {"solver": "rk4"}, {"process": "map"}):
+        study = eb.Study(SEIR, parameters=rates, initial=START, end=40, **options)
         draws = Draws.of(study, {"sigma": sigma}, 4)
         each = np.concatenate([draws[i : i + 1].run().path for i in range(37)], axis=-1)
         np.testing.assert_allclose(draws.run().path, each, rtol=1e-12)

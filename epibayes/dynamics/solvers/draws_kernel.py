@@ -48,7 +48,8 @@ def prepare_lanes(work: Reals) -> None:
 
 
 @outline
-def advance_lanes(work: Reals, w: float, a: float) -> None:
+def advance_lanes(work: Reals, h: float, stage: int) -> None:
+    w, a = WEIGHT[stage] * h, ADVANCE[stage] * h
     for u in range(LANES):
         {advance}
 
@@ -81,7 +82,7 @@ def lanes(
                                 gather(work + P + j * LANES, place, point, draw, last)
                         current = point
                         prepare_lanes(work)
-                    advance_lanes(work, WEIGHT[stage] * widths[step], ADVANCE[stage] * widths[step])
+                    advance_lanes(work, widths[step], stage)
                 step += 1
             for u in range(LANES):  # a draw that has failed gets a floor that nothing is above
                 total, lowest = 0.0, 0.0
