@@ -37,9 +37,8 @@ def written_out(
 
     Each observation is then one series, and each column that one names is a covariate.
     """
-    repeats = Repeats(
-        from_tables(system, parameters, coords, "parameters"), coords, system.parts, units
-    )
+    model = {*system.compartments, *system.flows, *system.where, *system.parameters, *quantities}
+    repeats = Repeats(from_tables(system, parameters, coords, "parameters"), coords, model, units)
     found: dict[str, Observation] = {}
     for name, observation in observe.items():
         with about("observe", name):
@@ -51,7 +50,6 @@ def written_out(
                 raise EpibayesError(f"In the observation '{name}': {error}") from None
         found |= series
     parameters = repeats.parameters
-    model = {*system.compartments, *system.flows, *system.where, *system.parameters, *quantities}
 
     def covariate(column: str) -> str:
         """The parameter that holds a column."""

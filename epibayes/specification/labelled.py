@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.arrays import Floats
+from epibayes.dynamics.strata import suffix
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
 from epibayes.tables.cells import folded, listed, quoted, text
@@ -64,8 +65,7 @@ def _strata(name: str, system: System) -> list[Labels]:
 
 def _key(label: object) -> str:
     """What two spellings of a label have in common: "65+" and "65 plus", "0-4" and "0_4"."""
-    words = folded(label).replace("+", " plus").replace("<", "under ")
-    return re.sub(r"[\W_]+", "_", words).strip("_")
+    return suffix(folded(label))
 
 
 def _from_file(name: str, given: dict[str, Any], axes: list[Labels], depth: int) -> list[Any]:

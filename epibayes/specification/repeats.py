@@ -5,28 +5,24 @@ from __future__ import annotations
 import ast
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from epibayes.dynamics.expressions.parsing import Expression, parse
+from epibayes.dynamics.expressions.parsing import NAME, Expression, from_tree, parse
 from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.strata import suffix
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.likelihoods.beta_binomial import CONCENTRATION
 from epibayes.specification.observations import FAMILY_KEYS, Observation
-from epibayes.specification.parameters import define
+from epibayes.specification.parameters import MAX_CHAIN, define
 from epibayes.specification.priors import Prior
 from epibayes.specification.walks import with_dims
 
 _SETTINGS = (*FAMILY_KEYS, "standard_error", "phi", "reporting")
 _DELAYS = ("delay", "truncation")
-
-
-def flat(label: object) -> str:
-    """A label as it stands in a name: "65+" is 65_plus."""
-    return re.sub(r"\W+", "_", str(label).replace("+", "_plus").replace("<", "under_")).strip("_")
 
 
 def categories(share: str) -> int:
@@ -41,12 +37,12 @@ def categories(share: str) -> int:
 class Repeats:
     """Writes observations out, and adds the priors that their series share to `parameters`.
 
-    `parts` are the system's stratified names, and `units` the axes of the study's units.
+    `names` are all those of the system, and `units` the axes of the study's units.
     """
 
     parameters: dict[str, Any]
     coords: Mapping[str, Sequence[Any]]
-    parts: Mapping[str, Any]
+    names: Collection[str]
     units: Sequence[str]
 
     def written_out(self, name: str, observation: Observation) -> dict[str, Observation]:
@@ -90,9 +86,11 @@ class Repeats:
             if axis in self.units and isinstance(share := settings["reporting"], str):
                 mean, own["reporting"] = f"({share}) * ({mean})", None
             own["mean"] = self._own("mean", mean, axis, position)
-            key, column = f"{name}_{flat(label)}", observation.column or name
+            key, column = f"{name}_{suffix(str(label))}", observation.column or name
             column = (
-                column.replace("{}", str(label)) if "{}" in column else f"{column}_{flat(label)}"
+                column.replace("{}", str(label))
+                if "{}" in column
+                else f"{column}_{suffix(str(label))}"
             )
             fields[key] = own | {"column": None if column == key else column}
         if len({own["mean"] for own in fields.values()}) < len(fields):
@@ -153,33 +151,39 @@ class Repeats:
             return value
         if "{}" in value:
             return value.replace("{}", label)
-        if Prior.is_written_in(value):
-            if axis in self.units:
-                return value
-            return self._in_stratum(parse(value), axis, position).text
-        if axis in self.units:
-            return value if key in _DELAYS else f"unit({value}, {label!r})"
-        return self._in_stratum(parse(value), axis, position).text
+        known = value in self.names or value in self.parameters
+        if key in ("trials", "standard_error") and NAME.fullmatch(value) and not known:
+            return f"{value}_{suffix(label)}"  # a column for each label
+        is_prior = Prior.is_written_in(value)
+        if axis in self.units and not is_prior and key not in _DELAYS:
+            return f"unit({value}, {label!r})"
+        expression = Prior(value).expression if is_prior else parse(value)
+        return self._in_stratum(expression, axis, position).text
 
     def _in_stratum(self, expression: Expression, axis: str, position: int) -> Expression:
-        labels = [flat(label) for label in self.coords[axis]]
+        endings = [suffix(str(label)) for label in self.coords[axis]]
+        own = {}
+        for name in expression.names:
+            if all(f"{name}_{ending}" in self.names for ending in endings):
+                own[name] = f"{name}_{endings[position]}"
+            elif self._lies_along(name, axis) and not re.search(rf"\b{name}\s*\[", expression.text):
+                own[name] = f"{name}[{position}]"
+        return from_tree(expression.substitute(own).tree)
 
-        def chosen(name: str) -> str | None:
-            parts = self.parts.get(name)
-            if not isinstance(parts, Mapping):
-                return None
-            if [flat(label) for label in parts] == labels:
-                return str(list(parts.values())[position])
-            inner = [chosen(part) for part in parts.values()]
-            return " + ".join(map(str, inner)) if all(inner) else None
-
-        own = {name: found for name in expression.names if (found := chosen(name))}
-        for name in (name for name in expression.names if name in self.parameters):
-            value = self.parameters[name]
-            prior = define(name, value) if isinstance(value, str | Prior) else None
-            if isinstance(prior, Prior) and prior.dims == (axis,):
-                own.setdefault(name, f"{name}[{position}]")
-        return expression.substitute(own)
+    def _lies_along(self, name: str, axis: str, depth: int = 0) -> bool:
+        """Whether a parameter is a vector with one element for each label."""
+        value = self.parameters.get(name)
+        if isinstance(value, list | tuple | np.ndarray):
+            return np.shape(np.array(value, dtype=object)) == (len(self.coords[axis]),)
+        value = define(name, value) if isinstance(value, str) else value
+        if isinstance(value, Prior):
+            return value.dims == (axis,)
+        if not isinstance(value, Expression) or depth > MAX_CHAIN:
+            return False
+        if isinstance(value.tree, ast.List):
+            return len(value.tree.elts) == len(self.coords[axis])
+        whole = "[" not in value.text and "sum" not in value.calls
+        return whole and any(self._lies_along(k, axis, depth + 1) for k in value.names)
 
 
 def _is_by_label(value: object) -> bool:

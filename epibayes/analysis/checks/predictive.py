@@ -35,6 +35,14 @@ COLUMNS = [
     "dispersion_p",
     "weekday_p",
 ]
+_DRIFT = "Look for a change that the model lacks, such as transmission that drifts."
+_OVERDISPERSED = {
+    "poisson": "negbin-ar",
+    "chisq": "negbin-ar",
+    "binomial": "beta-binomial",
+    "multinomial": "dirichlet-multinomial",
+    "zero-inflated-poisson": "zero-inflated-negbin",
+}
 _DRAWS = 1000
 _FEWEST = 8  # values, for a correlation or a variance
 _RARE = 0.005
@@ -51,7 +59,7 @@ def check(draws: Draws, seed: int = 0) -> pd.DataFrame:
     predicted = draws.thinned(_DRAWS).predict(rng, index=index, given="each")
     rows, warnings = {}, []
     for name, series in study.series.items():
-        target = series.target.to_numpy()
+        target = _filled(series, predicted[name], rng)
         seen = np.flatnonzero(series.used(index) & np.isfinite(target))
         drawn = predicted[name][:, seen]
         drawn = drawn[np.isfinite(drawn).all(axis=1)]
@@ -70,6 +78,20 @@ def check(draws: Draws, seed: int = 0) -> pd.DataFrame:
     table = table.rename_axis("series")
     table.attrs["warnings"] = warnings + running_total_warnings(study)
     return table
+
+
+def _filled(series: Series, drawn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The data, with each fitted value that is censored drawn from the predictions that it allows.
+
+    If it allows none, it takes the limit nearest to them.
+    """
+    target = series.target.to_numpy().copy()
+    for row, low, high in zip(series.rows, series.low, series.high, strict=True):
+        if not np.isnan(low):
+            inside = drawn[(low <= drawn[:, row]) & (drawn[:, row] <= high), row]
+            nearest = np.clip(np.median(drawn[:, row]), low, high)
+            target[row] = rng.choice(inside) if len(inside) else nearest
+    return target
 
 
 # In what follows, the first row of `both` is the data and the others are predictions.
@@ -123,9 +145,9 @@ def _warnings(row: dict[str, Any], series: Series, study: Declaration) -> Iterat
     wider = (
         "Give the process more noise, or fit its expected flows with the negbin-ar likelihood."
         if chain
-        else "Look for a change that the model lacks, such as transmission that drifts."
-        if family.noise
-        else "Use a likelihood with overdispersion, such as negbin-ar."
+        else _DRIFT
+        if family.name not in _OVERDISPERSED
+        else f"Use a likelihood with overdispersion, such as {_OVERDISPERSED[family.name]}."
     )
     if row["coverage"] < 0.85 and row["coverage_p"] < _RARE:
         yield (
@@ -139,8 +161,10 @@ def _warnings(row: dict[str, Any], series: Series, study: Declaration) -> Iterat
             f"({row['held_out_coverage']:.0%}). {wider}"
         )
     if row["autocorrelation"] > 0.2 and row["autocorrelation_p"] < _RARE:
-        persistent = f"Use the {family.name if family.noise else 'negbin'}-ar likelihood."
-        remedy = wider if chain or series.phi else persistent
+        plain = family.name if family.noise else "negbin"
+        possible = family.persists or family.name == "chisq"
+        remedy = f"Use the {plain}-ar likelihood." if possible else _DRIFT
+        remedy = wider if chain or series.phi else remedy
         yield (
             f"The errors of {name} come in runs (lag-1 correlation {row['autocorrelation']:.2f}), "
             f"so its {row['fitted']} values tell less than the fit assumes, and the parameters' "
@@ -156,7 +180,7 @@ def _warnings(row: dict[str, Any], series: Series, study: Declaration) -> Iterat
             f"{name} is smoother than the fit expects: its errors have {row['dispersion']:.2g} "
             "times the variance. Check whether the data were averaged or accumulated."
         )
-    if row["weekday_p"] < _RARE / 2 and series.observation.weekday is False:
+    if row["weekday_p"] < _RARE / 2 and series.observation.weekday is False and not family.share:
         yield f"The errors of {name} follow the day of the week. Observe it with weekday=True."
 
 
@@ -179,6 +203,8 @@ def running_total_warnings(study: Declaration) -> list[str]:
 
 def is_running_total(study: Declaration, series: Series) -> bool:
     """Whether it sums its rows, or observes only compartments that nothing leaves."""
+    if series.family.share:  # each row is a new sample
+        return False
     system = study.system
     named: dict[str, Expression] = {**system.where, **study.derived, **study.outcomes}
     inputs = study.inputs_of([series.mean])

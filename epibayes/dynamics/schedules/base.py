@@ -84,6 +84,10 @@ class Schedule:
         """
         return None if self.dates and (self.times(clock) >= time).any() else self
 
+    def anchored(self, clock: Clock) -> Self:
+        """The same schedule in a form that keeps its dates if the clock's start is moved."""
+        return self
+
     def operands(self) -> Iterator[Operand]:
         """Each value that the schedule is built from."""
         for value in self._operands().values():

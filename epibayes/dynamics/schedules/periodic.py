@@ -13,7 +13,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,10 @@ class _Periodic(Schedule):
 
     def check(self, clock: Clock) -> None:
         self._opening(clock)
+
+    def anchored(self, clock: Clock) -> Self:
+        floats = self.origin is None and clock.dated and not self._yearly
+        return dataclasses.replace(self, origin=clock.start) if floats else self
 
     def _opening(self, clock: Clock) -> float:
         """The time at which the cycle that holds the start began."""

@@ -47,6 +47,7 @@ TIME = {
     "column": "str | Sequence[str]",
     **dict.fromkeys(("start", "end", "fit_until", "every"), "str | float"),
     "changes_at": "str",
+    "burn_in": "str | float",
 }
 DATA = {"file": "str", **dict.fromkeys(_fields(Options), "Any")}
 STRATA = {"labels": "Sequence[str]", "vary": "Sequence[str]", "mixing": "Mapping"}

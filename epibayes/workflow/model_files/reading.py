@@ -255,7 +255,11 @@ def _system(
         stratum = checked(table, keys.STRATA, "strata", axis)
         labels, vary = stratum.get("labels", []), stratum.get("vary", [])
         with _reading("strata", axis):
-            flat = [part for name in vary for part in _elements(system, name)]
+            # A parameter that only observations use needs no copy in the system.
+            rates = [
+                k for k in vary if k not in parameters or k in {*system.parameters, *system.parts}
+            ]
+            flat = [part for name in rates for part in _elements(system, name)]
             system = system.stratify(labels, vary=flat, mixing=_mixing(stratum, parameters))
         coords.setdefault(axis, labels)
         for name in vary:

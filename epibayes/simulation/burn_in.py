@@ -1,0 +1,150 @@
+"""An initial state that is reached by running the system first: a burn-in, or its equilibrium.
+
+The prelude is an ordinary run on a clock that starts earlier. In it `t` is negative, and a schedule
+has the values that it has before the start. For the equilibrium, they stay at the last of those.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import re
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epibayes.arrays import Array
+from epibayes.dynamics.clock import index_of
+from epibayes.dynamics.expressions.backends import NUMPY
+from epibayes.dynamics.expressions.parsing import Expression, parse
+from epibayes.dynamics.grid import Points
+from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.system import System
+from epibayes.simulation.initial import InitialState
+from epibayes.simulation.runs import Process, Run
+from epibayes.specification.burn_in import EQUILIBRIUM
+from epibayes.specification.declaration import Declaration
+from epibayes.specification.parameters import Parameters, define
+from epibayes.specification.processes import DiscreteTime
+from epibayes.specification.timeline import Timeline
+from epibayes.specification.values import Values
+
+_FOREVER = 1e7  # days or units of time, which an implicit solver crosses in a few steps at rest
+_MOST_STEPS = 100_000  # of a process in discrete time
+_AT_REST = 1e-4  # the relative change, over the second half of that time, that counts as none
+_DATE = re.compile(r"""\bdate\(\s*['"]([^'"]*)['"]\s*\)""")
+_PRELUDES: weakref.WeakKeyDictionary[Declaration, Declaration] = weakref.WeakKeyDictionary()
+
+
+def reached(run: Run, process: Process, changes: Sequence[Mapping[str, object]]) -> InitialState:
+    """The state at the end of the prelude, which `process` runs, and then a scenario's `changes`.
+
+    It is NaN for a draw that has no equilibrium, so that its solve fails.
+    """
+    study, xp = run.study, run.backend.xp
+    if study not in _PRELUDES:
+        _PRELUDES[study] = _prelude(study)
+    early, still = _PRELUDES[study], study.burn_in == EQUILIBRIUM
+    declared = InitialState(study, run.values, ())
+    values = _earlier(run.values, study, early)
+    prelude = Run(early, process, values, early.timeline.index, run.steps, run.seeds)
+    vars(prelude)["initial"] = declared
+
+    def at(name: str, row: int) -> Array:
+        return prelude[name][row][None] if run.backend is NUMPY else prelude[name][row]
+
+    system = study.system
+    used = {name for flow in system.flows.values() for name in system.inputs(flow.rate)}
+    state = {name: at(name, -1) for name in system.compartments if name in used or not still}
+    if still:
+        total = sum(abs(value) for value in state.values())
+        moved = (abs(v - at(k, -2)) > _AT_REST * (abs(v) + 1e-8 * total) for k, v in state.items())
+        restless = sum(flag.astype("float64") for flag in moved) > 0
+        state = {name: xp.where(restless, np.nan, value) for name, value in state.items()}
+    state = {k: v if k in system.signed else xp.maximum(v, 0) for k, v in state.items()}
+    if study.process.random:
+        state = {name: xp.round(value) for name, value in state.items()}
+    given = {f"_reached_{name}": state.get(name, declared[name]) for name in system.compartments}
+    settled = copy.copy(study)
+    vars(settled)["initial_state"] = dict(zip(system.compartments, map(parse, given), strict=True))
+    return InitialState(settled, _with_given(run.values, given, {}), changes)
+
+
+def _prelude(study: Declaration) -> Declaration:
+    """The study on the rows of its prelude, without data of its own."""
+    early, stepwise = copy.copy(study), study.process.default_steps is not None
+    if study.burn_in == EQUILIBRIUM:
+        span = _MOST_STEPS / (study.steps or 1) if stepwise else _FOREVER
+        timeline = Timeline(index_of([span / 2, span]), 0, None, study.changes_at)
+        vars(early)["solver_name"] = study.solver_name if stepwise else "auto"
+    else:
+        span, times = float(study.burn_in), study.clock.times(study.timeline.index)
+        width = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+        rows = [study.clock.at(-k * width) for k in range(math.ceil(span / width - 1e-9))]
+        timeline = Timeline(index_of(rows[::-1]), study.clock.at(-span), None, study.changes_at)
+    fields = {"timeline": timeline, "burn_in": None}
+    if "t" in study.system.parameters:
+        record = _with_rates(study.system.to_dict(), lambda text: _in_prelude(text, study, span))
+        fields["system"] = System.from_dict(record)
+    if study.process.random:
+        fields["process"] = DiscreteTime()
+    vars(early).update(fields)
+    return early
+
+
+def _in_prelude(text: str, study: Declaration, span: float) -> str:
+    """An expression with its times counted from the study's start, which lies `span` ahead."""
+    text = _DATE.sub(lambda found: f"({study.clock.time(found[1])!r})", text)
+    text = re.sub(r"\bpulse\(", f"pulse({2 * span!r} + ", text)  # none comes before the start
+    now = "0" if study.burn_in == EQUILIBRIUM else f"t - {span!r}"
+    return parse(text).substitute({"t": now}).text
+
+
+def _with_rates(record: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """A system's record with `change` applied to each rate and term."""
+    result = dict(record)
+    if "flows" in record:
+        split = {name: text.partition(":") for name, text in record["flows"].items()}
+        result["flows"] = {k: f"{sides}: {change(rate)}" for k, (sides, _, rate) in split.items()}
+        result["where"] = {name: change(text) for name, text in record["where"].items()}
+    if strata := record.get("strata"):
+        result["strata"] = strata | {"base": _with_rates(strata["base"], change)}
+    return result
+
+
+def _earlier(values: Values, study: Declaration, early: Declaration) -> Values:
+    """The same values on the prelude's clock."""
+    span, still = early.clock.time(early.timeline.index[-1]), study.burn_in == EQUILIBRIUM
+    just_before = Points(study.clock, np.zeros(1), np.full(1, -1e-9))
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [moved(item) for item in value]
+        value = define("a schedule", value) if isinstance(value, str | Mapping) else value
+        if isinstance(value, Schedule):
+            return value.anchored(study.clock).with_operands(moved)
+        timed = isinstance(value, Expression) and ("t" in value.names or "date" in value.calls)
+        return _in_prelude(value.text, study, span) if timed else value
+
+    held, changed = {}, {}
+    for name in values.parameters.closure(study.system.parameters):
+        definition = values.parameters.get(name)
+        if name in values.given or not isinstance(definition, Expression | Schedule):
+            continue
+        if still and isinstance(definition, Schedule):
+            value = values(name, just_before)
+            held[name] = value[..., 0] if values.backend is not NUMPY and value.ndim else value
+        else:
+            changed[name] = moved(definition)
+    own = _with_given(values, held, changed)
+    baseline = None if values.baseline is values else _earlier(values.baseline, study, early)
+    return Values(own.parameters, own.given, early.clock, own.backend, baseline)
+
+
+def _with_given(values: Values, given: dict[str, Array], changed: dict[str, Any]) -> Values:
+    """Declared as priors, the `given` values are not taken for fixed numbers."""
+    parameters = Parameters({**values.parameters, **changed, **dict.fromkeys(given, "Flat()")})
+    baseline = None if values.baseline is values else values.baseline
+    return Values(parameters, {**values.given, **given}, values.clock, values.backend, baseline)
