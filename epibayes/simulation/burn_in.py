@@ -23,11 +23,10 @@ from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules import Schedule
 from epibayes.dynamics.system import System
 from epibayes.simulation.initial import InitialState
-from epibayes.simulation.runs import Process, Run
+from epibayes.simulation.runs import Run
 from epibayes.specification.burn_in import EQUILIBRIUM
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import Parameters, define
-from epibayes.specification.processes import DiscreteTime
 from epibayes.specification.timeline import Timeline
 from epibayes.specification.values import Values
 
@@ -38,10 +37,11 @@ _DATE = re.compile(r"""\bdate\(\s*['"]([^'"]*)['"]\s*\)""")
 _PRELUDES: weakref.WeakKeyDictionary[Declaration, Declaration] = weakref.WeakKeyDictionary()
 
 
-def reached(run: Run, process: Process, changes: Sequence[Mapping[str, object]]) -> InitialState:
-    """The state at the end of the prelude, which `process` runs, and then a scenario's `changes`.
+def reached(run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
+    """The state at the end of the prelude, and then a scenario's `changes`.
 
-    It is NaN for a draw that has no equilibrium, so that its solve fails.
+    A stochastic process follows its expected flows there. The state is NaN for a draw that has no
+    equilibrium, so that its solve fails.
     """
     study, xp = run.study, run.backend.xp
     if study not in _PRELUDES:
@@ -49,8 +49,9 @@ def reached(run: Run, process: Process, changes: Sequence[Mapping[str, object]])
     early, still = _PRELUDES[study], study.burn_in == EQUILIBRIUM
     declared = InitialState(study, run.values, ())
     values = _earlier(run.values, study, early)
-    prelude = Run(early, process, values, early.timeline.index, run.steps, run.seeds)
+    prelude = Run(early, run.process, values, early.timeline.index, run.steps, run.seeds)
     vars(prelude)["initial"] = declared
+    prelude = run.process.on_average(prelude)
 
     def at(name: str, row: int) -> Array:
         return prelude[name][row][None] if run.backend is NUMPY else prelude[name][row]
@@ -78,18 +79,16 @@ def _prelude(study: Declaration) -> Declaration:
     if study.burn_in == EQUILIBRIUM:
         span = _MOST_STEPS / (study.steps or 1) if stepwise else _FOREVER
         timeline = Timeline(index_of([span / 2, span]), 0, None, study.changes_at)
-        vars(early)["solver_name"] = study.solver_name if stepwise else "auto"
+        vars(early).update({} if stepwise else {"solver": "auto"})
     else:
         span, times = float(study.burn_in), study.clock.times(study.timeline.index)
         width = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
         rows = [study.clock.at(-k * width) for k in range(math.ceil(span / width - 1e-9))]
         timeline = Timeline(index_of(rows[::-1]), study.clock.at(-span), None, study.changes_at)
-    fields = {"timeline": timeline, "burn_in": None}
+    fields: dict[str, object] = {"timeline": timeline, "burn_in": None}
     if "t" in study.system.parameters:
         record = _with_rates(study.system.to_dict(), lambda text: _in_prelude(text, study, span))
         fields["system"] = System.from_dict(record)
-    if study.process.random:
-        fields["process"] = DiscreteTime()
     vars(early).update(fields)
     return early
 

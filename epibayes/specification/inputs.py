@@ -53,14 +53,13 @@ def written_out(
 
     def covariate(column: str) -> str:
         """The parameter that holds a column."""
-        own = Covariate(column, known_ahead=True)
         for name, value in parameters.items():
-            if _inside(value) and to_plain(value) == own.to_dict():
+            if _is_plain(value, column):
                 return name
         name = re.sub(r"^(?=\d)", "column_", re.sub(r"\W+", "_", column))
         while name in {*model, *parameters, *found, *coords, "t", "pi"}:
             name += "_column"
-        parameters[name] = own
+        parameters[name] = Covariate(column, known_ahead=True)
         return name
 
     def with_columns(value: Any) -> Any:
@@ -144,3 +143,24 @@ def as_known_at(
 ) -> dict[str, Any]:
     """The parameters with each covariate cut at `time`, unless it is known ahead."""
     return _each_covariate(parameters, lambda column: column.reading(data).known_at(clock, time))
+
+
+def with_input_columns(
+    simulated: pd.DataFrame,
+    data: pd.DataFrame | None,
+    parameters: Mapping[str, Any],
+    observe: Mapping[str, Observation],
+) -> pd.DataFrame:
+    """Simulated series with the columns of `data` that the study reads beside them."""
+    result = simulated.copy()
+    for column in covariate_columns(parameters, observe) if data is not None else ():
+        if data is not None and column not in result:
+            given = data[column].reindex(result.index)
+            needed = any(_is_plain(value, column) for value in parameters.values())
+            result[column] = given.ffill().bfill() if needed else given
+    return result
+
+
+def _is_plain(value: object, column: str) -> bool:
+    """Whether it is the covariate that stands for a column of denominators or standard errors."""
+    return bool(_inside(value)) and to_plain(value) == Covariate(column, known_ahead=True).to_dict()
