@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -29,6 +29,9 @@ class Process(Protocol):
 
     def path(self, run: Run) -> Any:
         """See `Run.path`."""
+
+    def initial(self, run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
+        """See `Run.initial`. `changes` are those of a scenario."""
 
     def look_up(self, run: Run, name: str) -> Any:
         """The value of a name in an expression."""
@@ -111,7 +114,7 @@ class Run:
     def initial(self) -> InitialState:
         """The initial state, in the order of the system's compartments."""
         changes = [step.initial for step in self.scenario.steps()] if self.scenario else []
-        return InitialState(self.study, self.values, changes)
+        return self.process.initial(self, changes)
 
     def inputs(self) -> tuple[Grid, list[Any], list[Any]]:
         """The grid, the initial state and the system's parameters, as a kernel takes them."""

@@ -62,6 +62,7 @@ class Declaration:
     end: Any = None
     fit_until: Any = None
     changes_at: str = "end"
+    burn_in: float | str | None = None
     process: Any = "ode"
     steps: float | None = None
     solver: str | None = None

@@ -14,6 +14,7 @@ from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import dependency_order, parse
 from epibayes.dynamics.schedules import KINDS, Schedule
 from epibayes.errors import EpibayesError, nearest
+from epibayes.specification import burn_in
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import names_in, parts
 from epibayes.specification.priors import Prior, distribution_like
@@ -72,6 +73,9 @@ def _settings(study: Declaration) -> None:
                     rows = pd.Index([]) if study.data is None else study.data.index
                     hint = year_hint(moment(getattr(study, key)), rows) or " Give a later one."
                     raise EpibayesError(f"{key} is before the start.{hint}")
+    if study.burn_in is not None:
+        with about("burn_in"):
+            burn_in.check(study.burn_in, study.clock)
     for label, date in study.stages.items():
         with about("stages", label):
             study.clock.time(date)

@@ -10,7 +10,7 @@ import numpy as np
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.simulation import reproduction_notes
-from epibayes.specification import walks
+from epibayes.specification import burn_in, walks
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.priors import Prior
 from epibayes.tables.slips import year_hint
@@ -84,7 +84,8 @@ def notes(study: Declaration) -> list[str]:
     inputs = set(study.inputs_of(used))
     if idle := [name for name in study.definitions.priors if name not in inputs]:
         found.append(f"Nothing depends on {', '.join(idle)}, so the data cannot move the prior.")
-    return found + walks.notes(study.definitions) + reproduction_notes.of_study(study)
+    found += burn_in.notes(study.burn_in) + walks.notes(study.definitions)
+    return found + reproduction_notes.of_study(study)
 
 
 def describe(study: Declaration) -> str:

@@ -17,6 +17,7 @@ from epibayes.inference.steps import coarsest
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.negative_rates import check_rates
 from epibayes.specification.declaration import Declaration
+from epibayes.specification.inputs import with_input_columns
 from epibayes.specification.parameters import define
 from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.changes import redefined
@@ -166,7 +167,8 @@ class Point(Estimate[StudyT]):
         check_rates(draws, change, index)
         drawn = draws.settled(1e-6, change, index).predict([1, *draws.seeds], change, index)
         columns = {self.study.observe[k].column or k: values[0] for k, values in drawn.items()}
-        return pd.DataFrame(columns, index=index)
+        study, frame = self.study, pd.DataFrame(columns, index=index)
+        return with_input_columns(frame, study.data, study.parameters, study.observe)
 
     def path(self, scenario: str | Scenario | None = None, *, until: Any = None) -> pd.DataFrame:
         """Every compartment at each row, and every flow's total since the row before.

@@ -72,6 +72,9 @@ class Study(Declaration):
         The last date fitted. Later rows are held out.
     changes_at
         Whether a dated change acts from the "end" or the "start" of that day.
+    burn_in
+        The days or units of time for which the system runs from `initial` before the start; or
+        "equilibrium", to start at the equilibrium that `initial` leads to.
     process
         "ode", or another way to run the same flows.
     steps

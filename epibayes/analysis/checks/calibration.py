@@ -35,6 +35,7 @@ from epibayes.inference.results import quantities
 from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
+from epibayes.specification.inputs import with_input_columns
 from epibayes.specification.validation import validate
 
 RANKED = 99  # draws of each posterior among which the truth is ranked
@@ -261,6 +262,7 @@ def _simulated(
                 column = _column(series, source.series[name], drawn[name][0], study)
                 frame[series.observation.column or name] = column
             frame = frame if study.data is None else frame.reindex(study.data.index)
+            frame = with_input_columns(frame, study.data, study.parameters, study.observe)
             data = {"times": list(map(plain, frame.index)), "columns": frame.to_dict("list")}
             record = json.loads(shared["study"]) | {"data": data | {"attrs": {}}}
             # No posterior draw shares the chance events behind the data, so nor may the truth.

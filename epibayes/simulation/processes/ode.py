@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.errors import EpibayesError, nearest
-from epibayes.simulation import branches, observing, queries
+from epibayes.simulation import branches, burn_in, observing, queries
+from epibayes.simulation.initial import InitialState
 from epibayes.simulation.reproduction import reproduction_number
 from epibayes.simulation.runs import Run
 from epibayes.simulation.solving import column
@@ -24,6 +25,11 @@ class OdeProcess:
 
     def path(self, run: Run) -> Any:
         return branches.path(run)
+
+    def initial(self, run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
+        if run.study.burn_in is None:
+            return InitialState(run.study, run.values, changes)
+        return burn_in.reached(run, changes)
 
     def look_up(self, run: Run, name: str) -> Any:
         study, system = run.study, run.study.system
