@@ -20,8 +20,9 @@ def study_of(job: dict[str, Any]) -> Any:
 
 
 def with_epibayes(job: dict[str, Any]) -> dict[str, Any]:
-    """The default fit. Its sampling time includes the search for modes and the choice of basis."""
-    from epibayes.inference.samplers import nuts as samplers
+    """The default fit. Its sampling time includes the search for modes and tuning."""
+    from epibayes.inference.plans import smooth
+    from epibayes.inference.samplers.table import SAMPLERS, Sampler
 
     spent = []
 
@@ -36,7 +37,8 @@ def with_epibayes(job: dict[str, Any]) -> dict[str, Any]:
 
         return call
 
-    samplers.modes_of, samplers.nuts = timed(samplers.modes_of), timed(samplers.nuts)
+    smooth.modes_of = timed(smooth.modes_of)
+    SAMPLERS["nuts"] = Sampler(timed(SAMPLERS["nuts"].sample), SAMPLERS["nuts"].options)
     study = study_of(job)
     fit = study.fit(seed=1, cores=1, progressbar=False)
     return {

@@ -6,7 +6,8 @@ import scipy.stats
 import epibayes as eb
 from epibayes.analysis.checks import calibration, uniformity
 from epibayes.analysis.checks.calibration import RANKED, Calibration
-from epibayes.inference.samplers import nuts as samplers
+from epibayes.inference import fitting
+from epibayes.inference.plans import smooth
 
 
 def result(shift=0.0, width=1.0, fits=200, failures=()):
@@ -55,9 +56,9 @@ def test_ties_are_broken_evenly():
 
 def test_a_run_compiles_once_and_resumes(sir_study, tmp_path, monkeypatch):
     built, fitted = [], []
-    build, sample = samplers.build_model, samplers.sample
-    monkeypatch.setattr(samplers, "build_model", lambda *a, **k: built.append(1) or build(*a, **k))
-    monkeypatch.setattr(samplers, "sample", lambda p: fitted.append(p.study.data) or sample(p))
+    build, sample = smooth.build_model, fitting.sample
+    monkeypatch.setattr(smooth, "build_model", lambda *a, **k: built.append(1) or build(*a, **k))
+    monkeypatch.setattr(fitting, "sample", lambda p: fitted.append(p.study.data) or sample(p))
     settings = {"sampler": "map", "executor": 1, "directory": tmp_path, "starts": 2}
     first = sir_study.sbc(10, **settings)
     longer = sir_study.sbc(12, **settings)
@@ -75,7 +76,7 @@ def test_a_default_prior_does_not_follow_the_simulated_data(sir_study, monkeypat
         seen.append(str(problem.study.definitions["sigma_cases"]))
         raise eb.EpibayesError("Enough.")
 
-    monkeypatch.setattr(samplers, "sample", record)
+    monkeypatch.setattr(fitting, "sample", record)
     with pytest.raises(eb.EpibayesError, match="The first said: Enough"):
         study.sbc(10, executor=1)
     assert seen == [str(study.definitions["sigma_cases"])] * 10

@@ -15,7 +15,7 @@ from epibayes import cache
 from epibayes.dynamics.solvers.kernel import failed_solves
 from epibayes.inference.density.compiled import Density
 from epibayes.inference.density.model import build_model
-from epibayes.inference.samplers import nuts as samplers
+from epibayes.inference.plans import smooth
 
 COUNTS = np.array([0, 3, 11, 250, 4])
 
@@ -130,7 +130,7 @@ def test_a_graph_that_no_tape_can_hold_goes_through_numba():
 
 
 def test_a_study_has_pymcs_log_density_and_counts_failed_solves(sir_study):
-    density = samplers.density_of(sir_study, 2)
+    density = smooth.density_of(sir_study, 2)
     logp = pymcs(build_model(sir_study, 2), density)
     assert_matches(density, logp, np.log([0.5, 0.2]))
     before = failed_solves()
@@ -141,19 +141,19 @@ def test_a_study_has_pymcs_log_density_and_counts_failed_solves(sir_study):
 @pytest.fixture
 def builds(monkeypatch, tmp_path, sir_study):
     """Count the models built, with an empty cache."""
-    samplers.density_of(sir_study, 2)  # machine code stays in the usual cache
+    smooth.density_of(sir_study, 2)  # machine code stays in the usual cache
     calls = []
     monkeypatch.setattr(cache, "directory", lambda: tmp_path)
-    monkeypatch.setattr(samplers, "_RECENT", type(samplers._RECENT)())
+    monkeypatch.setattr(smooth, "_RECENT", type(smooth._RECENT)())
     monkeypatch.setattr(
-        samplers, "build_model", lambda *a, **k: calls.append(1) or build_model(*a, **k)
+        smooth, "build_model", lambda *a, **k: calls.append(1) or build_model(*a, **k)
     )
     return calls
 
 
 def afresh(study, steps=2):
-    samplers._RECENT.clear()
-    return samplers.density_of(study, steps)(np.log([0.5, 0.2]))[0]
+    smooth._RECENT.clear()
+    return smooth.density_of(study, steps)(np.log([0.5, 0.2]))[0]
 
 
 def test_other_data_and_scenarios_reuse_the_density_on_disk(builds, sir_study):
@@ -163,7 +163,7 @@ def test_other_data_and_scenarios_reuse_the_density_on_disk(builds, sir_study):
     first, second = afresh(sir_study), afresh(other)
     assert len(builds) == 1
     assert first != second == Density(build_model(other, 2))(np.log([0.5, 0.2]))[0]
-    assert samplers.density_of(other, 2).model.free_RVs
+    assert smooth.density_of(other, 2).model.free_RVs
 
 
 def test_another_structure_does_not(builds, sir_study):
@@ -186,9 +186,9 @@ def test_a_damaged_density_is_built_again(builds, sir_study, tmp_path):
 def test_another_process_builds_no_model_for_it(sir_study):
     value = afresh(sir_study)
     script = (
-        "import json, sys, numpy, epibayes; from epibayes.inference import samplers\n"
-        "samplers.build_model = lambda *arguments, **options: sys.exit(1)\n"
-        "density = samplers.density_of(epibayes.Study.from_dict(json.load(sys.stdin)), 2)\n"
+        "import json, sys, numpy, epibayes; from epibayes.inference.plans import smooth\n"
+        "smooth.build_model = lambda *arguments, **options: sys.exit(1)\n"
+        "density = smooth.density_of(epibayes.Study.from_dict(json.load(sys.stdin)), 2)\n"
         "print(density(numpy.log([0.5, 0.2]))[0])"
     )
     text = json.dumps(sir_study.to_dict())

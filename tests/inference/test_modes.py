@@ -1,27 +1,24 @@
-"""Modes of a known mixture, and NUTS along a known ridge."""
+"""The search for modes, on densities whose modes are known."""
 
 import numpy as np
-import pymc as pm
 import pytest
 import scipy.special
 import scipy.stats
 
-from epibayes import compat
-from epibayes.inference.density.basis import Basis, bent
-from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import nuts as samplers
-from epibayes.inference.samplers.modes import find_modes, shares
-from epibayes.inference.samplers.settings import Settings
+from epibayes.inference.samplers import optimiser
+from epibayes.inference.samplers.modes import find_modes, left_out, shares
 
 WEIGHTS, CENTRES = np.array([0.7, 0.3]), np.array([[-3.0, 1.0], [4.0, -2.0]])
 COVARIANCES = np.array([[[1.0, 0.6], [0.6, 0.5]], [[0.02, 0.0], [0.0, 0.05]]])
 
 
 def mixture(x):
+    x = np.atleast_2d(x)
     parts = map(scipy.stats.multivariate_normal, CENTRES, COVARIANCES)
-    logs = np.log(WEIGHTS) + [part.logpdf(x) for part in parts]
-    slopes = np.linalg.solve(COVARIANCES, (CENTRES - x)[..., None])[..., 0]
-    return scipy.special.logsumexp(logs), scipy.special.softmax(logs) @ slopes
+    logs = np.log(WEIGHTS)[:, None] + [np.atleast_1d(part.logpdf(x)) for part in parts]
+    slopes = (CENTRES[:, None] - x) @ np.linalg.inv(COVARIANCES)
+    weights = scipy.special.softmax(logs, axis=0)[..., None]
+    return scipy.special.logsumexp(logs, axis=0), (weights * slopes).sum(axis=0)
 
 
 def test_modes_are_ranked_by_mass_and_not_by_height():
@@ -32,11 +29,15 @@ def test_modes_are_ranked_by_mass_and_not_by_height():
     np.testing.assert_allclose([m.scale @ m.scale.T for m in modes], COVARIANCES, atol=1e-3)
     np.testing.assert_allclose(shares(modes), WEIGHTS, atol=1e-3)
     assert np.exp([mode.log_mass for mode in modes]).sum() == pytest.approx(1, abs=1e-3)
+    assert left_out(modes, modes) == []
+    assert "about 30%" in left_out(modes, modes[:1])[0]
 
 
 def test_the_search_steps_back_from_impossible_points():
     def walled(x):
-        return mixture(x) if x[0] < -2.5 else (-np.inf, np.zeros(2))
+        values, slopes = mixture(x)
+        inside = np.atleast_2d(x)[:, 0] < -2.5
+        return np.where(inside, values, -np.inf), slopes * inside[:, None]
 
     candidates = np.random.default_rng(0).normal(0, 5, (40, 2))
     (mode,) = find_modes(walled, candidates)
@@ -44,116 +45,31 @@ def test_the_search_steps_back_from_impossible_points():
     assert find_modes(walled, abs(candidates)) == []
 
 
-@pytest.fixture(scope="module")
-def banana():
-    """Its ridge bends by twenty times its width within one sd."""
-    with pm.Model() as model:
-        loose = pm.Normal("loose", shape=2)
-        pm.Normal("tight", 0.2 * loose[0] ** 2 - 0.1 * loose[0] * loose[1], 0.01)
-    density = Density(model)
-    return density, samplers.modes_of(density, None, Settings(1))
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mode_beyond_every_candidate_is_found(seed):
+    """The valley lies 3.2 sd out in one coordinate of six, and the mode at 6."""
+
+    def far(x):
+        x = np.atleast_2d(x)
+        offsets = np.array([x, x - 6.4 * np.eye(6)[0]])
+        logs = -(offsets**2).sum(axis=-1) / 2
+        weights = scipy.special.softmax(logs, axis=0)[..., None]
+        return scipy.special.logsumexp(logs, axis=0), -(weights * offsets).sum(axis=0)
+
+    rng = np.random.default_rng(seed)
+    modes = find_modes(far, np.clip(rng.standard_normal((400, 6)), -3, 3), starts=300, rng=rng)
+    np.testing.assert_allclose(shares(modes), [0.5, 0.5], atol=1e-3)
 
 
-def test_a_quadratic_ridge_is_made_a_standard_normal(banana):
-    density, (mode,) = banana
-    basis = bent(density.at, mode.x, mode.scale, np.random.default_rng(0))
-    z = np.random.default_rng(1).standard_normal((200, 3))
+@pytest.mark.parametrize("size", [10, 210])
+def test_every_start_climbs_an_ill_conditioned_quadratic(size):
+    strengths = np.geomspace(1, 1e4, size)
 
-    def excess(basis):
-        return np.std(density.at(basis, z)[0] + (z**2).sum(axis=1) / 2)
+    def bowl(x):
+        x = np.atleast_2d(x)
+        return -(strengths * (x - 1) ** 2).sum(axis=1) / 2, strengths * (1 - x)
 
-    assert excess(Basis.straight(mode.x, mode.scale)) > 100
-    assert excess(basis) < 0.1
-
-
-def test_the_gradient_in_any_basis_is_that_of_the_density(banana):
-    density, rng = banana[0], np.random.default_rng(0)
-    factors = np.array([[0, 0, 3], [0, 1, 3], [0, 1, 1]])
-    basis, z = Basis(rng.normal(size=3), rng.normal(size=(3, 6)), factors), rng.normal(size=3)
-    (value,), (gradient,) = density.at(basis, z[None])
-    up, down = ([density(basis.place(z + s * e))[0] for e in np.eye(3)] for s in (1e-6, -1e-6))
-    assert value == pytest.approx(density(basis.place(z))[0])
-    np.testing.assert_allclose(gradient, np.subtract(up, down) / 2e-6, 1e-6)
-
-
-def test_nuts_has_the_ridges_exact_moments_on_any_number_of_cores(banana):
-    one, two = (samplers.nuts(*banana, Settings(3, cores=k, progressbar=False)) for k in (1, 2))
-    np.testing.assert_array_equal(one.values["tight"], two.values["tight"])
-    assert not one.groups["sample_stats"]["diverging"].any()
-    tight = one.values["tight"].reshape(4, 1000)
-    for draws, exact in ((tight, 0.2), ((tight - 0.2) ** 2, 2 * 0.2**2 + 0.1**2 + 0.01**2)):
-        ess = float(compat.arviz().ess(draws, method="mean"))
-        assert ess > 1000
-        assert abs(draws.mean() - exact) < 4 * draws.std() / ess**0.5
-
-
-@pytest.mark.parametrize(
-    ("asked", "percentages", "runs"),
-    [
-        (None, [1, 0], [(True, 0.9), (True, 0.99)]),
-        (None, [1, 1, 1], [(True, 0.9), (True, 0.99), (False, 0.99)]),
-        (None, [10, 1], [(True, 0.9), (False, 0.99)]),
-        (None, [50], [(True, 0.9)]),
-        (0.8, [1], [(True, 0.8)]),
-        (0.8, [10, 10], [(True, 0.8), (False, 0.8)]),
-    ],
-)
-def test_what_is_tried_after_divergences(banana, monkeypatch, asked, percentages, runs):
-    tried, real = [], Density.nuts_in
-
-    def diverging(density, basis, **options):
-        x, statistics = real(density, basis, **options)
-        statistics["diverging"][:] = np.arange(100) < percentages[len(tried)]
-        tried.append((basis.is_bent, options["target_accept"]))
-        return x, statistics
-
-    monkeypatch.setattr(Density, "nuts_in", diverging)
-    settings = Settings(1, draws=100, tune=20, chains=1, target_accept=asked, progressbar=False)
-    assert len(samplers.nuts(*banana, settings).record["notes"]) == len(runs) - 1
-    assert tried == runs
-
-
-@pytest.mark.parametrize(
-    ("draws", "repeats", "runs"),
-    [(None, 1, [1000]), (None, 12, [1000, 3000]), (1000, 12, [1000]), (None, 200, [1000])],
-)
-def test_default_chains_that_fall_a_little_short_are_run_longer(
-    banana, monkeypatch, draws, repeats, runs
-):
-    tried, real = [], Density.nuts_in
-
-    def sticky(density, basis, **options):
-        x, statistics = real(density, basis, **options)
-        tried.append(options["draws"])
-        return x[:, np.arange(options["draws"]) // repeats * repeats], statistics
-
-    monkeypatch.setattr(Density, "nuts_in", sticky)
-    samples = samplers.nuts(*banana, Settings(3, draws=draws, cores=1, progressbar=False))
-    assert tried == runs
-    assert (samples.record["draws"], len(samples.record["notes"])) == (runs[-1], len(runs) - 1)
-
-
-@pytest.mark.parametrize(
-    ("weight", "trapped", "runs"), [(0.003, 1, 2), (0.003, 9, 2), (0.003, 0, 1), (0.05, 1, 1)]
-)
-def test_only_a_negligible_mode_has_the_chains_run_again(monkeypatch, weight, trapped, runs):
-    with pm.Model() as model:
-        pm.NormalMixture("x", w=[1 - weight, weight], mu=[0, 30], sigma=1, initval=0)
-        pm.Normal("y")
-    density, tried, real = Density(model), [], Density.nuts_in
-
-    def straying(density, basis, **options):
-        x, statistics = real(density, basis, **options)
-        if len(tried) < trapped:
-            x[0, :300, 0] += 30
-            statistics["logp"][0, :300] += np.log(weight / (1 - weight))
-        tried.append(options["seed"])
-        return x, statistics
-
-    monkeypatch.setattr(Density, "nuts_in", straying)
-    modes = samplers.modes_of(density, None, Settings(1))
-    samples = samplers.nuts(density, modes, Settings(3, cores=1, progressbar=False))
-    assert len(set(tried)) == runs
-    assert samples.record["target_accept"] == (0.99 if runs > 1 else 0.9)
-    assert ["about 0.3%" in note for note in samples.record["notes"]] == [True] * (runs - 1)
-    assert (samples.values["x"].max() > 15) == (trapped >= runs)
+    starts = np.random.default_rng(0).standard_normal((3, size))
+    summits, heights = optimiser.climb(bowl, starts, np.ones(size))
+    np.testing.assert_allclose(heights, 0, atol=1e-3)
+    np.testing.assert_allclose(summits, 1, atol=0.05)

@@ -19,7 +19,20 @@ MIN_BFMI = 0.3
 class Diagnosis:
     """The worst value of each diagnostic, NaN where the sampler has none, and what they mean.
 
-    Each of `problems` names its remedy. `notes` tell what was done, and do not affect the verdict.
+    It prints as the verdict, and is true if the fit has converged.
+
+    Attributes
+    ----------
+    r_hat, ess_bulk, ess_tail, bfmi
+        The worst over all reported quantities, or over the chains.
+    divergences, failed_solves
+        How many draws diverged, and how many trial solves failed.
+    problems
+        Why the fit has not converged, with a remedy.
+    notes
+        What was done or found, such as several modes. They do not affect the verdict.
+    headline
+        The figures in one line.
     """
 
     r_hat: float
@@ -50,7 +63,6 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
     """Judge a fit from its summary, its `sample_stats` (or None) and the sampler's record."""
     problems, notes = list(record.get("problems", ())), list(record.get("notes", ()))
     figures = []
-    more = "more draws" if record["sampler"] == "smc" else "more draws and more tuning"
     r_hat, bulk, tail = summary["r_hat"].max(), summary["ess_bulk"].min(), summary["ess_tail"].min()
     if record["sampler"] == "map":
         figures.append(f"Laplace approximation, importance efficiency {record['efficiency']:.0%}")
@@ -60,17 +72,7 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
         figures += [f"R-hat {r_hat:.3f}", f"ESS {bulk:.0f} bulk and {tail:.0f} tail"]
         if np.isnan(r_hat):
             problems.append("One chain cannot show convergence. Run two or more.")
-        if r_hat > MAX_R_HAT:
-            problems.append(
-                f"R-hat is above {MAX_R_HAT} for {_worst(summary['r_hat'] - MAX_R_HAT)}: the "
-                f"chains disagree. Use {more}; if it stays, firmer priors on these."
-            )
-        if min(bulk, tail) < MIN_ESS:
-            short = MIN_ESS - summary[["ess_bulk", "ess_tail"]].min(axis=1)
-            problems.append(
-                f"The effective sample size is under {MIN_ESS} for {_worst(short)}. Use about "
-                f"{np.ceil(1.5 * MIN_ESS / min(bulk, tail)):.0f} times the draws."
-            )
+        problems += _mixing(summary, record)
     divergences, bfmi = 0, np.nan
     if statistics is not None and "diverging" in statistics:
         divergences = int(statistics["diverging"].sum())
@@ -78,24 +80,21 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
         bfmi = float(((np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1, ddof=1)).min())
         figures += [f"{divergences} divergences", f"BFMI {bfmi:.2f}"]
         if divergences:
-            raise_it = (
-                "Raise target_accept to 0.99, or use"
-                if record.get("target_accept", 0) < 0.99
-                else "Use"
-            )
-            problems.append(
-                f"{divergences} of the draws diverged, so part of the posterior may be missed. "
-                f"{raise_it} firmer priors, a likelihood with overdispersion, or the smc sampler."
-            )
+            problems.append(_diverged(divergences, record))
         if bfmi < MIN_BFMI:
             problems.append(
-                f"BFMI is under {MIN_BFMI}, so the tails are explored slowly. Write hierarchical "
-                "priors as a mean plus a scale times a standard normal."
+                f"BFMI is under {MIN_BFMI}, so the tails are explored slowly. Give priors with "
+                "lighter tails, above all to scales."
             )
         if deep := int(np.sum(statistics.get("reached_max_treedepth", 0))):
             notes.append(
                 f"{deep} draws hit the limit on tree depth, which costs time, not accuracy."
             )
+    if problems and (loose := record.get("traded_off")):
+        problems.append(
+            f"The data fix a combination of {', '.join(loose)}, but not each of them: they are "
+            "unidentified, which makes sampling hard. Fix one, or give it a firm prior."
+        )
     if "log_evidence" in record:
         error = f" ± {record['log_evidence_se']:.2f}" if "log_evidence_se" in record else ""
         figures.append(f"log marginal likelihood {record['log_evidence']:.2f}{error}")
@@ -104,6 +103,44 @@ def diagnose(summary: pd.DataFrame, statistics: Any, record: Mapping[str, Any]) 
         notes.append(f"{failed} of the trial solves failed and counted as impossible.")
     worst = (float(r_hat), float(bulk), float(tail), divergences, bfmi, failed)
     return Diagnosis(*worst, tuple(problems), tuple(notes), ", ".join(figures))
+
+
+def _mixing(summary: pd.DataFrame, record: Mapping[str, Any]) -> list[str]:
+    """The faults of R-hat and the ESS. They have one remedy, which the last of them names."""
+    r_hat, ess = summary["r_hat"], summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    faults, factor = [], 1.5
+    if r_hat.max() > MAX_R_HAT:
+        faults.append(
+            f"R-hat is above {MAX_R_HAT} for {_worst(r_hat - MAX_R_HAT)}: the chains disagree."
+        )
+        factor = max(factor, 2 * min(r_hat.max() - 1, 0.5) / (MAX_R_HAT - 1))
+    if ess.min() < MIN_ESS:
+        faults.append(f"The effective sample size is under {MIN_ESS} for {_worst(MIN_ESS - ess)}.")
+        factor = max(factor, 2 * MIN_ESS / ess.min())
+    if record.get("stopped"):
+        remedy = "Allow more time; from a checkpoint, the fit goes on where it stopped."
+    elif record.get("draws_given") and record["sampler"] == "nuts":
+        remedy = "Leave out draws and tune, so that the chains go on until they agree."
+    elif "draws" in record:
+        remedy = f"Fit with draws={int(np.ceil(factor * record['draws'] / 500) * 500)}."
+    else:
+        remedy = f"Use about {np.ceil(factor):.0f} times the draws."
+    return [*faults[:-1], *(f"{fault} {remedy}" for fault in faults[-1:])]
+
+
+def _diverged(count: int, record: Mapping[str, Any]) -> str:
+    places = record.get("diverging_at")
+    where = f", at {' and '.join(places)}" if places else ""
+    if record.get("target_accept_given"):
+        remedy = "Leave out target_accept, so that the step shrinks as far as it must."
+    elif record.get("retunings"):
+        remedy = (
+            "Smaller steps did not cure it, so the density has an edge or a jump there. Give "
+            "priors that keep away from it."
+        )
+    else:
+        remedy = "Fit with target_accept=0.99."
+    return f"{count} of the draws diverged{where}, so part of the posterior may be missed. {remedy}"
 
 
 def _worst(excess: pd.Series) -> str:

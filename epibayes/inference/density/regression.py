@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from epibayes.inference.density.transport import KNOTS, hinge_slopes, hinges
 
-_CLEAR = 8.0  # the F statistic that a term needs
+_CLEAR = 6.0  # the F statistic that a term needs
 _SLIGHT = 0.004  # a fall in the mean square misfit that is not worth a term
-_MOST_TERMS = 70
+_FEW_TERMS, _MOST_TERMS = 8, 90
 
 
 def robust_weights(residuals: np.ndarray) -> np.ndarray:
@@ -39,7 +40,10 @@ def select(
         j = int(np.argmax(gains / np.maximum(costs, 1e-12)))
         if not gains[j] > costs[j] * max(_CLEAR * total / (worth - k / 2), slight * len(target)):
             break
-        factor[k] = (design @ design[j] - factor[:k, j] @ factor[:k]) / np.sqrt(left[j])
+        if k == _FEW_TERMS:
+            gram = design @ design.T
+        products = design @ design[j] if k < _FEW_TERMS else gram[j]
+        factor[k] = (products - factor[:k, j] @ factor[:k]) / np.sqrt(left[j])
         heights.append(pulls[j] / np.sqrt(left[j]))
         pulls, left = pulls - heights[-1] * factor[k], left - factor[k] ** 2
         total -= heights[-1] ** 2
@@ -127,17 +131,16 @@ _FROM_SLOPES = np.vstack(
     [np.eye(len(KNOTS) + 1)[[0, -1]].sum(0), np.diff(np.eye(len(KNOTS) + 1).T).T]
 )
 _FROM_SLOPES = _FROM_SLOPES / 2
+_ROUGH = np.diff(np.eye(len(KNOTS) + 2)[1:], axis=0)
 
 
 def _warp(r: np.ndarray, g: np.ndarray, worth: float) -> np.ndarray:
     """The unknowns are a constant and the logs of the slopes, which are kept close together."""
-    bent = hinges(r)
-    values = _FROM_SLOPES.T @ np.vstack([r, bent - hinges(np.zeros(1))])
+    bent, values = hinges(r), _ramps(r)
     slopes = _FROM_SLOPES.T @ np.vstack([np.ones(len(r)), hinge_slopes(r)])
     bends = _FROM_SLOPES[1:].T @ (1 / (bent * bent * bent))
     weight = robust_weights(r + g) / len(r)
-    rough = np.diff(np.eye(len(KNOTS) + 2)[1:], axis=0)
-    penalty = rough.T @ rough * (0.002 + 2 * weight @ (r + g) ** 2 / worth)
+    penalty = _ROUGH.T @ _ROUGH * (0.002 + 2 * weight @ (r + g) ** 2 / worth)
 
     def state(unknowns: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         rates = np.exp(unknowns[1:])
@@ -160,5 +163,25 @@ def _warp(r: np.ndarray, g: np.ndarray, worth: float) -> np.ndarray:
         unknowns, (loss, misfit, design) = unknowns + step, trial
     if not before - loss > max(2 * _SLIGHT, 2 * _CLEAR * loss / worth):
         return np.zeros(len(unknowns))
-    weights = _FROM_SLOPES @ np.exp(unknowns[1:])
-    return np.array([unknowns[0] - weights[1:] @ hinges(np.zeros(1))[:, 0], *weights])
+    return _as_warp(unknowns[0], np.exp(unknowns[1:]))
+
+
+def normalising(r: np.ndarray) -> np.ndarray:
+    """The warp that takes standardised values to their normal scores; zeros if they are near."""
+    r, scores = np.sort(r), scipy.special.ndtri((np.arange(len(r)) + 0.5) / len(r))
+    if np.mean((r - scores) ** 2) < 0.01:
+        return np.zeros(2 + len(KNOTS))
+    design = np.vstack([np.ones(len(r)), _ramps(r)])
+    normal = design @ design.T / len(r) + 2e-3 * _ROUGH.T @ _ROUGH
+    constant, *slopes = np.linalg.solve(normal, design @ scores / len(r))
+    return _as_warp(constant, np.clip(slopes, 0.15, 2))
+
+
+def _ramps(r: np.ndarray) -> np.ndarray:
+    """Functions that each rise between two knots, and are zero at zero."""
+    return _FROM_SLOPES.T @ np.vstack([r, hinges(r) - hinges(np.zeros(1))])
+
+
+def _as_warp(constant: float, slopes: np.ndarray) -> np.ndarray:
+    weights = _FROM_SLOPES @ slopes
+    return np.array([constant - weights[1:] @ hinges(np.zeros(1))[:, 0], *weights])

@@ -29,7 +29,9 @@ from epibayes.inference.density.transport import (
 )
 
 # How many of the leading coordinates have terms of each kind.
-_LINEAR, _HINGED, _SQUARED, _CUBED = 64, 16, 12, 5
+_LINEAR, _HINGED = 64, 16
+# Products: the degree, whether damped, of how many coordinates, and the cost.
+_PRODUCTS = ((2, True, 15, 1.3), (3, True, 8, 2.0), (2, False, 8, 2.6), (3, False, 4, 4.6))
 _GOOD = 0.03  # a mean square misfit of one coordinate that costs NUTS next to nothing
 _MOST_BENT = 400  # coordinates; with more, fitting costs more than it saves
 _MOST_SCALES, _MOST_LEADING, _MOST_LAYERS = 4, 8, 4
@@ -61,11 +63,6 @@ class Points:
             each = np.nan_to_num(np.log1p(((self.x + self.g) ** 2).sum(axis=1)), nan=50, posinf=50)
         return float(each.mean() + each[self.held].mean()) / 2
 
-    @property
-    def is_good(self) -> bool:
-        """Whether a better map would save next to nothing."""
-        return self.misfit < np.log1p(_GOOD * (6 + self.x.shape[1]))
-
 
 def fit_transport(
     points: Points, linear: Layer, spread: np.ndarray, vectors: Sequence[np.ndarray]
@@ -83,7 +80,7 @@ def fit_transport(
     vectors
         The coordinates of each variable that has several. Any of them may be hierarchical.
     """
-    if linear.matrix.ndim == 1 or len(spread) > _MOST_BENT or points.through(linear).is_good:
+    if linear.matrix.ndim == 1 or len(spread) > _MOST_BENT:
         return (linear,)
     scalars = np.setdiff1d(np.arange(len(spread)), np.concatenate([[], *vectors]))
     scalars = scalars[: _MOST_LEADING if vectors else 0]
@@ -101,10 +98,10 @@ def fit_transport(
         return _straightening(points, linear, spread, scalars[:0], scalars)
 
 
-def _tangent(centring: Layer, linear: Layer) -> Layer:
-    """`linear` as it is, near its centre, in the coordinates that `centring` takes."""
+def _tangent(layer: Layer, linear: Layer) -> Layer:
+    """`linear` as it is, near its centre, in the coordinates that `layer` takes."""
     x = linear.shift + 1e-4 * np.vstack([np.zeros(len(linear.shift)), linear.matrix.T])
-    y = centring.pull(x, np.zeros_like(x))[0]
+    y = layer.pull(x, np.zeros_like(x))[0]
     return Layer.of(y[0], (y[1:] - y[0]).T / 1e-4)
 
 
@@ -138,29 +135,67 @@ def _straightening(
     other takes the principal axes, after the coordinates that are `leading`.
     """
     size = len(spread)
-    layers: list[Layer] = []
+    layers: Transport = ()
     best, misfit = (linear,), points.through(linear).misfit
     frame = np.diag(1 / spread)  # from the current coordinates to the model's, near the centre
-    orders = [(first, False), (leading, True)]
+    plenty = points.worth > 500
+    orders = [(leading, True), (first, False)] if len(leading) else [(first, False), (first, True)]
+    orders = orders[: 1 + plenty]
     for depth in range(_MOST_LAYERS):
-        trials = []
-        for order in orders:
-            layer = _bend(points, linear, frame @ linear.matrix, *order)
-            warps = regression.warps(*points.through(layer).fitted, points.worth)
-            layer = dataclasses.replace(layer, warps=warps)
-            moved = points.through(layer)
-            if np.isfinite(moved.x).all() and np.isfinite(moved.g).all():
-                last = whitening(moved, Layer.of(np.zeros(size), np.eye(size)))
-                trials.append((moved.through(last).misfit, order[1], layer, moved, last))
-        if not trials or min(trial[0] for trial in trials) > misfit - _GAIN:
+        trials = [_trial(points, linear, frame, *order) for order in orders]
+        if plenty and not depth and (margins := _margins(points)):
+            warped = points.through(margins)
+            whitened = whitening(warped, _tangent(margins, linear))
+            trial = _trial(warped, whitened, np.eye(size), first, False)
+            trials.append(dataclasses.replace(trial, layers=(margins, *trial.layers)))
+        kept = min(trials, key=lambda trial: trial.misfit)
+        if kept.misfit > misfit - _GAIN:
             break
-        misfit, principal, layer, points, linear = min(trials, key=lambda trial: trial[0])
-        layers.append(layer)
-        best, frame = (*layers, linear), frame @ layer.matrix
+        misfit, points, linear, frame = kept.misfit, kept.points, kept.linear, kept.frame
+        layers += kept.layers
+        best = (*layers, linear)
         if misfit < np.log1p((0.3 + _GOOD * size) * (depth + 1) ** 2):
             break
-        orders = [(first, False)] if principal else [(leading, True)]
+        orders = [(first, False)] if kept.principal else [(leading, True)]
     return best
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Layers, the points and the linear map that they leave, and the misfit after both."""
+
+    layers: Transport
+    principal: bool
+    points: Points
+    linear: Layer
+    frame: np.ndarray
+    misfit: float
+
+
+def _trial(
+    points: Points, linear: Layer, frame: np.ndarray, first: np.ndarray, principal: bool
+) -> _Trial:
+    layer = _bend(points, linear, frame @ linear.matrix, first, principal)
+    moved = points.through(layer)
+    if not (np.isfinite(moved.x).all() and np.isfinite(moved.g).all()):
+        return _Trial((), principal, points, linear, frame, np.inf)
+    unit = Layer.of(np.zeros(len(frame)), np.eye(len(frame)))
+    warps = regression.warps(*moved.fitted, points.worth)
+    moved = moved.through(dataclasses.replace(unit, warps=warps))
+    last, layer = whitening(moved, unit), dataclasses.replace(layer, warps=warps)
+    return _Trial(
+        (layer,), principal, moved, last, frame @ layer.matrix, moved.through(last).misfit
+    )
+
+
+def _margins(points: Points) -> Layer | None:
+    """A layer that draws in the long tails of single coordinates, if any has one.
+
+    A bounded parameter has such a tail at its bound, where it stops mattering to the others.
+    """
+    centre, sd = points.x.mean(axis=0), points.x.std(axis=0)
+    warps = np.array([regression.normalising(r) for r in ((points.x - centre) / sd).T])
+    return dataclasses.replace(Layer.of(centre, sd), warps=warps) if warps.any() else None
 
 
 def _bend(
@@ -168,8 +203,10 @@ def _bend(
 ) -> Layer:
     """One layer. `axes` is the matrix of `linear` in the model's coordinates, over their spread."""
     size, count = len(axes), len(first)
-    boosted = axes * np.where(np.isin(np.arange(size), first), 1e4, 1)[:, None]
-    rotation, _, order = scipy.linalg.qr(boosted.T, pivoting=True)
+    # Last comes the coordinate that the others fix most closely.
+    ranges = np.where(np.isin(np.arange(size), first), 1e-6, 1)
+    order = scipy.linalg.qr(np.linalg.inv(axes) * ranges, pivoting=True)[2][::-1]
+    rotation = np.linalg.qr(axes[order].T)[0]
     rows = np.tril(axes[order] @ rotation)
     if principal:
         rest = rotation[:, count:]
@@ -178,11 +215,11 @@ def _bend(
     matrix = linear.matrix @ rotation
     x, g = points.fitted
     y = np.linalg.solve(matrix, (x - linear.shift).T).T
-    sd = y.std(axis=0)
+    sd, misfits = y.std(axis=0), np.median(abs(y + g @ matrix), axis=0)
     y, matrix, rows = y / sd, matrix * sd, (rows * sd)[: min(_HINGED, size - 1)]
     rows = rows / (y @ rows.T).std(axis=0)[:, None]
     low, high = np.quantile(y @ rows.T, [0.01, 0.99], axis=0)[..., None]
-    factors, last, costs, scaling = _candidates(size, (low < KNOTS) & (high > KNOTS))
+    factors, last, costs, scaling = _candidates((low < KNOTS) & (high > KNOTS), misfits)
     atoms = atoms_of(y, rows)
     features = atoms[factors[:, 0]] * atoms[factors[:, 1]] * atoms[factors[:, 2]]
     found: dict[int, Terms] = {}
@@ -199,20 +236,24 @@ def _bend(
     return Layer.of(linear.shift, matrix, rows, found)
 
 
-def _candidates(size: int, hinged: np.ndarray) -> tuple[np.ndarray, ...]:
+def _candidates(hinged: np.ndarray, misfits: np.ndarray) -> tuple[np.ndarray, ...]:
     """Terms by their last coordinate: atoms, that coordinate, and cost in a shift and a log-scale.
 
-    Terms that grow without bound are dear, because they overshoot where there were no points.
+    Products are of those early coordinates that misfit most, since the others take no part in a
+    bend. Terms that grow without bound are dear, because they overshoot where there were no points.
     """
+    size = len(misfits)
     terms: list[tuple[tuple[int, ...], int, float, float]] = [((0, 0, 0), -1, 0, 0)]
     for j in range(min(_LINEAR, size - 1)):
         terms += [((1 + j, 0, 0), j, 1, 3), ((1 + size + j, 0, 0), j, 1.2, 1.5)]
     for j, c in zip(*np.nonzero(hinged), strict=True):
         terms.append(((1 + 2 * size + len(KNOTS) * j + c, 0, 0), j, 1, 3))
-    for degree, most in ((2, _SQUARED), (3, _CUBED)):
-        for term in itertools.combinations_with_replacement(range(min(most, size - 1)), degree):
-            terms.append(((*(1 + size + j for j in term), 0)[:3], term[-1], degree - 0.7, np.inf))
-            terms.append(((*(1 + j for j in term), 0)[:3], term[-1], 2 * degree - 1.4, np.inf))
+    early = np.arange(min(_LINEAR, size - 1))
+    ranked = np.argsort(-np.minimum(misfits[early], 3 * np.median(misfits)) * 0.95**early)
+    for degree, damped, most, cost in _PRODUCTS:
+        for term in itertools.combinations_with_replacement(sorted(ranked[:most]), degree):
+            atoms = (*(1 + damped * size + j for j in term), 0)[:3]
+            terms.append((atoms, term[-1], cost, np.inf))
     terms.sort(key=lambda term: term[1])
     return tuple(map(np.array, zip(*terms, strict=True)))
 

@@ -19,6 +19,7 @@ _CONTENDING = 25.0  # how far below the best a maximum can lie and still be exam
 _MOST_EXAMINED = 12  # in each wave of starts
 _DIP = 1.5  # in the log-density between two maxima, which makes them two modes
 _SOME_MASS = 0.002
+_FAR = 5.0  # prior standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def find_modes(
     if not np.isfinite(values).any():
         values = counted(candidates)[0]
     usable = np.flatnonzero(np.isfinite(values))
-    wave = min(starts or 32, 32 if size <= 24 else 12 if size <= 100 else 4)
+    wave = min(starts or 32, 24 if size <= 24 else 12 if size <= 100 else 4)
     likeliest = usable[np.argsort(-values[usable])[: wave // 4]]
     waiting = list(dict.fromkeys([*likeliest, *usable, *range(len(values), len(candidates))]))
     points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:wave]]])
@@ -131,7 +132,7 @@ def find_modes(
         if tried >= starts if starts else enough and tried > wave:
             break
         count = min(wave, starts - tried) if starts else wave
-        fresh, waiting = candidates[waiting[: count // 2]], waiting[count // 2 :]
+        fresh, waiting = candidates[waiting[: count // 3]], waiting[count // 3 :]
         crossed = _crossed(modes, candidates, count - len(fresh), rng)
         modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense)
         tried += count
@@ -141,15 +142,15 @@ def find_modes(
 def _crossed(
     modes: list[Mode], candidates: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Modes with some coordinates drawn afresh, up to three times as widely as the candidates."""
+    """Modes with some coordinates drawn afresh: by turns one or two from far out, or many."""
     odds = scipy.special.softmax([mode.log_mass / 2 for mode in modes])
     found = np.array([mode.x for mode in modes])[rng.choice(len(modes), count, p=odds)]
-    middle = np.median(candidates, axis=0)
-    drawn = candidates[rng.integers(len(candidates), size=count)]
-    drawn = middle + rng.uniform(1, 3, (count, 1)) * (drawn - middle)
-    ranks = rng.random(found.shape)
-    taken = ranks <= np.maximum(rng.uniform(0, 0.7, count), ranks.min(axis=1))[:, None]
-    return np.where(taken, drawn, found)
+    middle, few = np.median(candidates, axis=0), np.arange(count)[:, None] % 2 == 0
+    near = 1.5 * (candidates[rng.integers(len(candidates), size=count)] - middle)
+    far = rng.uniform(-_FAR, _FAR, found.shape) * modes[0].spread
+    ranks = rng.random(found.shape).argsort(axis=1)
+    taken = np.where(few, 1.5, 0.8 * found.shape[1]) * rng.uniform(0.3, 1, (count, 1))
+    return np.where(ranks < taken, middle + np.where(few, far, near), found)
 
 
 def climbed(

@@ -16,7 +16,7 @@ import xarray
 
 from epibayes.errors import EpibayesError
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import bridge, mixing, regions, tuning
+from epibayes.inference.samplers import bridge, explaining, mixing, regions, tuning
 from epibayes.inference.samplers import modes as search
 from epibayes.inference.samplers.chains import Stretch
 from epibayes.inference.samplers.checkpoints import Journal
@@ -28,9 +28,9 @@ from epibayes.inference.samplers.tuning import State
 # What is asked of the coordinates. The verdict also covers derived quantities, hence the margin.
 _ESS, _R_HAT = 1.25 * mixing.MIN_ESS, 1.008
 _REGION_R_HAT, _REAL_MASS = 1.05, 0.02
-_WARM_DRAWS, _MOST_DRAWS = 300, 12_000  # in each chain
+_WARM_DRAWS, _MOST_DRAWS = 400, 12_000  # in each chain
 _MOST_GRADIENTS = 3_000_000  # beyond which a fit is neither extended nor tuned again
-_MOST_RETUNINGS = 4
+_MOST_RETUNINGS = 3
 _LEAST_TO_WEIGH = 100  # draws in each chain of a region
 _STRETCH = 3_000  # gradients in each chain between looks at the clock and for divergences
 
@@ -38,9 +38,8 @@ _STRETCH = 3_000  # gradients in each chain between looks at the clock and for d
 def nuts(density: Density, modes: Sequence[Mode], settings: Settings) -> Samples:
     """Draws by nutpie's NUTS, in coordinates that are learned while tuning."""
     journal, progress = Journal(density, settings, "nuts"), Progress(settings)
-    wanted = settings.draws or (_WARM_DRAWS if settings.warm_start else settings.usual_draws)
     with threadpoolctl.threadpool_limits(1), journal, progress:
-        state = journal.resumed(State) or tuning.begin(density, modes, settings, wanted)
+        state = journal.resumed(State) or tuning.begin(density, modes, settings, _first(settings))
         while True:
             journal.keep(state, state.regions[0].mode.x)
             following = _turn(density, state, settings, progress)
@@ -50,6 +49,11 @@ def nuts(density: Density, modes: Sequence[Mode], settings: Settings) -> Samples
                 progress.say(note)
             state = following
         return _samples(density, state, modes, settings, stopped=following is state)
+
+
+def _first(settings: Settings) -> int:
+    """The draws in each chain before any extension."""
+    return settings.draws or (_WARM_DRAWS if settings.warm_start else settings.usual_draws)
 
 
 def _turn(density: Density, state: State, settings: Settings, progress: Progress) -> State | None:
@@ -143,11 +147,10 @@ def _drawn(density: Density, state: State, settings: Settings, k: int, count: in
         f"{diverged.sum()} of {diverged.size:,} draws diverged, so those counted as tuning and the "
         "chains went on with smaller steps."
     )
-    step, accept = region.step, 1 - (1 - (region.accept or 0.9)) / 3
     learned = _learned(site, region)
-    stride = min(region.stride, step / learned.natural) / np.sqrt(3)
-    region = replace(learned, stride=stride, accept=accept, retunings=region.retunings + 1)
-    return replace(state.after(site, region), notes=(*state.notes, note))
+    learned = replace(learned, stride=region.step / learned.natural, retunings=region.retunings + 1)
+    region = regions.with_step(learned, region.step / 2)
+    return replace(state.after(site, region), notes=(*state.notes, note), wanted=_first(settings))
 
 
 def _learned(site: regions.Site, region: regions.Region) -> regions.Region:
@@ -225,6 +228,7 @@ def _restarted(
         sampled=(*state.sampled, *[True] * len(added)),
         notes=(*state.notes, note),
         restarted=True,
+        wanted=_first(settings),
     ).with_borders()
 
 
@@ -254,7 +258,12 @@ def _samples(
         "target_accept": min(region.accept or 0.9 for region in active),
         "gradients": state.gradients + density.gradients,
         "modes": search.listed(density, tried, state.shares),
-        "notes": list(state.notes),
+        "notes": [*explaining.modes_note(density, tried, state.shares), *state.notes],
+        "retunings": max(region.retunings for region in active),
+        "draws_given": settings.draws is not None,
+        "target_accept_given": settings.target_accept is not None,
+        "diverging_at": explaining.diverging_at(density, x, statistics["diverging"].ravel()),
+        "traded_off": explaining.traded_off(density, x, modes[0].spread),
         "problems": [
             f"The chains disagree within a mode that holds {state.shares[k]:.0%}. Use more draws."
             for k in _unmixed(state)

@@ -23,6 +23,9 @@ from epibayes.inference.samplers.modes import Mode
 
 _TUNING_DEPTH = 6  # of trees, while the map may still be poor
 _KEPT_ROUNDS = 4
+# A tree doubles until it is half way round a standard normal. This step, and each half of it, just
+# gets there, so a longer one would be less safe and save nothing.
+_LONGEST_STEP = 0.48
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,11 @@ class Region:
         return self.stride * self.natural
 
     @property
+    def is_good(self) -> bool:
+        """Whether the last round found the map good."""
+        return not self.stumbles and self.misfit < np.log1p(0.04 * (len(self.mode.x) + 6))
+
+    @property
     def length(self) -> int:
         """How many draws each chain has."""
         return len(self.draws) if self.draws else 0
@@ -76,6 +84,7 @@ class Site:
     rng: np.random.Generator
     cores: int
     depth: int
+    tolerance: float  # the misfit of each coordinate at which a map is left as it is
     spent: list[int]  # gradients
 
     def target(self, region: Region) -> Target:
@@ -133,13 +142,13 @@ def partition_of(regions: Sequence[Region], log_masses: np.ndarray) -> Partition
 def tuning_round(site: Site, region: Region, draws: int) -> Region:
     """Take some draws, and fit the map to what they show."""
     size, chains = site.density.size, len(region.x)
-    for _ in range(0 if region.misfit < 1 else 5):  # the last map may have changed the best step
+    for _ in range(0 if region.is_good else 5):  # the last map may have changed the best step
         region, stretch, _ = site.run(region, 3, _TUNING_DEPTH - 1)
-        region = _restepped(region, stretch, 0.9)
-        if stretch.statistics["acceptance_rate"].mean() > 0.6:
+        region = _restepped(region, stretch, 0.9, 3)
+        if 0.6 < stretch.statistics["acceptance_rate"].mean() < 0.98:
             break
     room = min(6 * draws, 200 + 4 * size) * 4 // min(chains, 4)
-    region, stretch, tried = site.run(region, draws, _TUNING_DEPTH + (draws > 60), room)
+    region, stretch, tried = site.run(region, draws, _TUNING_DEPTH + (draws > 90), room)
     tried = tried[tried[:, -1] > np.quantile(stretch.statistics["lp"], 0.01) - 3]
     tried = tried[np.linspace(0, len(tried) - 1, min(len(tried), chains * room)).astype(int)]
     stumbles = int(stretch.statistics["diverging"].sum())
@@ -158,8 +167,11 @@ def refitted(site: Site, region: Region, trail: Trail) -> Region:
     vectors = [block for block in site.density.blocks if len(block) > 1]
     linear = whitening(points, region.linear)
     transport = region.transport
-    if not (old.is_good and region.trails):
-        new = fit_transport(points, linear, region.mode.spread, vectors)
+    enough = np.log1p(site.tolerance * (site.density.size + 6))
+    if old.misfit > enough or not region.trails:
+        new: Transport = (linear,)
+        if points.through(linear).misfit > enough:
+            new = fit_transport(points, linear, region.mode.spread, vectors)
         here = pull(new, region.x, np.zeros_like(region.x))[0]
         usable = np.isfinite(site.density.target(new)(here)[0]).all()
         if usable and points.through(*new).misfit < old.misfit:
@@ -183,13 +195,25 @@ def _points(site: Site, trails: Sequence[Trail]) -> Points:
     return Points(x, g, np.arange(len(x)) // 15 % 5 == 0, worth)
 
 
-def settled(site: Site, region: Region, accept: float, draws: int) -> Region:
-    """With the step that gives an acceptance rate. The error in energy grows as its square."""
-    region = replace(region, stride=region.stride * np.sqrt((1 - accept) / 0.1))
+def settled(site: Site, region: Region, accept: float | None, draws: int) -> Region:
+    """With the step that gives an acceptance rate, or else with one that leaves a margin."""
+    aim = accept or 0.9  # the error in energy grows as the square of the step
+    region = replace(region, stride=region.stride * np.sqrt((1 - aim) / 0.1))
     for part in (draws // 3, draws - draws // 3):
         region, stretch, _ = site.run(region, max(part, 2), _TUNING_DEPTH + 1)
-        region = _restepped(region, stretch, accept, 1.3)
-    return replace(region, accept=accept, tuned=region.tuned + draws)
+        region = _restepped(region, stretch, aim, 1.3)
+    region = replace(region, accept=aim, tuned=region.tuned + draws)
+    if accept:
+        return region
+    # The tails are stiffer than the bulk wherever the map is not yet good.
+    most = region.step * (1.2 if region.is_good else 0.7 if region.stumbles else 0.9)
+    return with_step(region, _LONGEST_STEP / 2 ** max(np.ceil(np.log2(_LONGEST_STEP / most)), 0))
+
+
+def with_step(region: Region, step: float) -> Region:
+    """With another step, and the acceptance rate that it should give."""
+    accept = 1 - (1 - (region.accept or 0.9)) * (step / region.step) ** 2
+    return replace(region, stride=step / region.natural, accept=float(accept))
 
 
 def _restepped(region: Region, stretch: Stretch, accept: float, most: float = 2) -> Region:

@@ -55,16 +55,18 @@ class Settings:
         self._check()
 
     def _check(self) -> None:
-        given = vars(self) | {"starts": self.options.get("starts")}
+        given = {"starts": None, **self.options, **vars(self)}
         for key, least in (_LEAST | {"starts": 1}).items():
             value = given[key]
             if value is not None and (not isinstance(value, numbers.Integral) or value < least):
                 raise EpibayesError(
                     f"{key} must be a whole number, {least} or more, not {value!r}."
                 )
-        rate, limit, initvals = self.target_accept, self.time_limit, self.initvals
-        if rate is not None and not (isinstance(rate, numbers.Real) and 0 < rate < 1):
-            raise EpibayesError(f"target_accept must lie between 0 and 1, not {rate}.")
+        for key in ("target_accept", "threshold", "correlation_threshold"):
+            rate = given.get(key)
+            if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
+                raise EpibayesError(f"{key} must lie between 0 and 1, not {rate}.")
+        limit, initvals = self.time_limit, self.initvals
         if limit is not None and not (isinstance(limit, numbers.Real) and limit >= 0):
             raise EpibayesError(f"time_limit must be a number of seconds, not {limit!r}.")
         each = initvals if isinstance(initvals, Sequence) else [initvals]

@@ -18,7 +18,7 @@ import threadpoolctl
 
 from epibayes.errors import EpibayesError
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import gradient_free_smc, mixing, tuning
+from epibayes.inference.samplers import explaining, gradient_free_smc, mixing, tuning
 from epibayes.inference.samplers import modes as search
 from epibayes.inference.samplers.bridge import log_normal
 from epibayes.inference.samplers.checkpoints import Journal
@@ -91,9 +91,11 @@ def smc(density: Density, modes: Sequence[Mode], settings: Settings) -> Samples:
     shares[state.active] = np.bincount(labels, minlength=len(state.active)) / len(labels)
     record["gradients"] = state.gradients + density.gradients
     record["modes"] = search.listed(density, tried, shares)
+    record["notes"] = explaining.modes_note(density, tried, shares)
     record["problems"] += search.left_out(modes, tried)
     if len(ended) < chains:
-        record |= {"stopped": True, "notes": [f"SMC was stopped at {len(ended)} of {chains} runs."]}
+        record["stopped"] = True
+        record["notes"].append(f"SMC was stopped at {len(ended)} of {chains} runs.")
     values = density.constrain(x.reshape(-1, density.size))
     return Samples(values, len(ended), record, {"sample_stats": table})
 

@@ -16,13 +16,13 @@ from epibayes.inference.samplers.modes import Mode
 from epibayes.inference.samplers.regions import Region, Site
 from epibayes.inference.samplers.settings import Settings
 
-NEGLIGIBLE = 0.001  # the share of a mode that is not sampled
+NEGLIGIBLE = 0.002  # the share of a mode that is not sampled
 _UNLIKELY = 8.0  # how far below the best a Laplace log-mass can lie and still be tried
 _MOST_REGIONS = 8
-_ROUNDS = (12, 16, 24, 32, 48, 64)  # draws in each chain
-_FURTHER_ROUNDS = (80, 100, 120)  # while the map is poor
-_WARM_ROUNDS = (16, 24, 32)
-_SETTLING = 30  # draws in which the step is set
+_ROUNDS = (12, 16, 28, 48, 72)  # draws in each chain
+_FURTHER_ROUNDS = (88, 100, 120)  # while the map is poor
+_WARM_ROUNDS = (16, 32)
+_SETTLING = 24  # draws in which the step is set
 _DEPTH = 10
 
 
@@ -69,7 +69,8 @@ class State:
     def site(self, density: Density, settings: Settings, k: int) -> Site:
         """Where region k runs in this turn."""
         rng, cores = settings.rng(f"turn {self.turn}"), settings.cores_for(len(self.regions[k].x))
-        return Site(density, self.partition, k, rng, cores, settings.max_treedepth or _DEPTH, [])
+        depth, tolerance = settings.max_treedepth or _DEPTH, 0.12 if settings.warm_start else 0.03
+        return Site(density, self.partition, k, rng, cores, depth, tolerance, [])
 
     def after(self, site: Site, region: Region) -> State:
         """With one region changed."""
@@ -132,7 +133,7 @@ def rounds(tune: int | None, usual: tuple[int, ...] = _ROUNDS) -> tuple[int, ...
     if tune is None:
         return usual
     left, plan = tune - _settling(tune), []
-    for draws in itertools.chain(_ROUNDS, (int(80 * 1.5**k) for k in itertools.count())):
+    for draws in itertools.chain(_ROUNDS, (int(100 * 1.5**k) for k in itertools.count())):
         plan.append(draws if left >= 2 * draws else left)
         left -= plan[-1]
         if not left:
@@ -149,12 +150,12 @@ def tune(density: Density, state: State, settings: Settings) -> State:
     k = min(state.untuned, key=lambda k: (not state.regions[k].plan, state.regions[k].tuned))
     site, region = state.site(density, settings, k), state.regions[k]
     if not region.plan:
-        accept = settings.target_accept or _accept(region, density.size)
-        return state.after(site, regions.settled(site, region, accept, _settling(settings.tune)))
-    before, draws = region.misfit, region.plan[0]
+        draws = _settling(settings.tune)
+        return state.after(site, regions.settled(site, region, settings.target_accept, draws))
+    draws = region.plan[0]
     region = regions.tuning_round(site, replace(region, plan=region.plan[1:]), draws)
     if settings.tune is None:
-        region = replace(region, plan=_replanned(region, before, draws, density.size))
+        region = replace(region, plan=_replanned(region, draws, state.shares[k]))
     state = state.after(site, region)
     if len(state.regions) == 1 or any(other.draws for other in state.regions):
         return state
@@ -163,23 +164,13 @@ def tune(density: Density, state: State, settings: Settings) -> State:
     return state.with_borders()
 
 
-def _replanned(region: Region, before: float, draws: int, size: int) -> tuple[int, ...]:
-    """No more rounds once the map is good, and further ones while it is poor."""
-    if len(region.trails) > 1 and not region.stumbles and region.misfit < _misfit(0.04, size):
+def _replanned(region: Region, draws: int, share: float) -> tuple[int, ...]:
+    """No more rounds once the map is good or serves few draws; further ones while it is poor."""
+    if (len(region.trails) > 1 and region.is_good) or (share < 0.05 and draws >= _ROUNDS[-2]):
         return ()
     further = [more for more in _FURTHER_ROUNDS if more > draws >= _ROUNDS[-1]]
-    return region.plan or tuple(further[: region.misfit > _misfit(0.8, size)])
-
-
-def _misfit(each: float, size: int) -> float:
-    return float(np.log1p(each * (size + 6)))
-
-
-def _accept(region: Region, size: int) -> float:
-    """Smaller steps where the posterior is still far from normal, since tails are worse yet."""
-    if region.stumbles:
-        return 0.98
-    return 0.9 if region.misfit < _misfit(0.04, size) else 0.96
+    poor = share > 0.2 and region.misfit > np.log1p(0.6 * (len(region.mode.x) + 6))
+    return region.plan or tuple(further[: int(poor)])
 
 
 def _weighed_early(density: Density, state: State, settings: Settings, k: int) -> State:
@@ -191,6 +182,6 @@ def _weighed_early(density: Density, state: State, settings: Settings, k: int) -
     state = state.after(site, replace(region, log_mass=np.full(len(region.x), mass)))
     if any(other.log_mass is None for other in state.regions):
         return state
-    doubt = np.array([min(other.misfit, 6) for other in state.regions]) / 2
+    doubt = np.array([min(other.misfit, 6) for other in state.regions]) / 3
     kept = (state.shares * np.exp(doubt) > NEGLIGIBLE) & state.sampled
     return replace(state, sampled=tuple(kept.tolist())) if kept.any() else state
