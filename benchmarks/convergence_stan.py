@@ -1,6 +1,6 @@
 """Three posteriors of the corpus beside CmdStan's, from models written again in Stan.
 
-    python benchmarks/convergence_stan.py --corpus DIR --cmdstan DIR --work DIR [--draws N] [NAME ...]
+    python benchmarks/convergence_stan.py --corpus DIR --cmdstan DIR --work DIR [NAME ...]
 
 For each parameter it prints both means and standard deviations of the log (or of the value, if it
 can be negative), and the difference of the means in Monte Carlo standard errors. Stan's chains do

@@ -194,3 +194,15 @@ def test_another_process_builds_no_model_for_it(sir_study):
     text = json.dumps(sir_study.to_dict())
     output = subprocess.check_output([sys.executable, "-c", script], input=text, text=True)
     assert float(output) == value
+
+
+def test_a_covariate_is_part_of_the_structure(sir_study):
+    def value(level):
+        study = sir_study.replace(
+            data=sir_study.data.assign(effort=level),
+            parameters={**sir_study.parameters, "share": eb.covariate("effort")},
+            observe={"cases": eb.Observation("share * infection", "poisson")},
+        )
+        return smooth.density_of(study, 2)(np.log([0.6, 0.25]))[0]
+
+    assert value(0.3) > value(0.9) + 100

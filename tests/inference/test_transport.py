@@ -9,7 +9,8 @@ import pytest
 from epibayes.inference.density.compiled import Density
 from epibayes.inference.density.targets import Partition
 from epibayes.inference.density.transport import KNOTS, Layer, pull
-from epibayes.inference.density.transport_fitting import Points, fit_transport, whitening
+from epibayes.inference.density.transport_fitting import fit_transport
+from epibayes.inference.density.whitening import Points, whitening
 
 
 @pytest.fixture(scope="module")

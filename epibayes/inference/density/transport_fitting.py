@@ -17,16 +17,16 @@ import numpy as np
 import scipy.linalg
 
 from epibayes.inference.density import regression
+from epibayes.inference.density.centring import centring
 from epibayes.inference.density.transport import (
     KNOTS,
     Layer,
     Terms,
     Transport,
     atoms_of,
-    hinge_slopes,
-    pull,
     sweep,
 )
+from epibayes.inference.density.whitening import Points, beneath, whitening
 
 # How many of the leading coordinates have terms of each kind.
 _LINEAR, _HINGED = 64, 16
@@ -34,34 +34,8 @@ _LINEAR, _HINGED = 64, 16
 _PRODUCTS = ((2, True, 15, 1.3), (3, True, 8, 2.0), (2, False, 8, 2.6), (3, False, 4, 4.6))
 _GOOD = 0.03  # a mean square misfit of one coordinate that costs NUTS next to nothing
 _MOST_BENT = 400  # coordinates; with more, fitting costs more than it saves
-_MOST_SCALES, _MOST_LEADING, _MOST_LAYERS = 4, 8, 4
+_MOST_LEADING, _MOST_LAYERS = 8, 4
 _GAIN = 0.08  # the fall in the misfit that a layer must bring
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Positions and gradients by row, some of them held out, and their worth as independent."""
-
-    x: np.ndarray
-    g: np.ndarray
-    held: np.ndarray
-    worth: float
-
-    def through(self, *layers: Layer) -> Points:
-        """The same points in the coordinates that `layers` take."""
-        return Points(*pull(layers, self.x, self.g), self.held, self.worth)
-
-    @property
-    def fitted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and gradients that are not held out."""
-        return self.x[~self.held], self.g[~self.held]
-
-    @property
-    def misfit(self) -> float:
-        """How far from a standard normal the points are, with half the say for those held out."""
-        with np.errstate(all="ignore"):
-            each = np.nan_to_num(np.log1p(((self.x + self.g) ** 2).sum(axis=1)), nan=50, posinf=50)
-        return float(each.mean() + each[self.held].mean()) / 2
 
 
 def fit_transport(
@@ -85,45 +59,13 @@ def fit_transport(
     scalars = np.setdiff1d(np.arange(len(spread)), np.concatenate([[], *vectors]))
     scalars = scalars[: _MOST_LEADING if vectors else 0]
     with np.errstate(all="ignore"):
-        centring, scales = _centring(points, vectors)
-        if centring is not None:
-            centred = points.through(centring)
-            whitened = whitening(centred, _tangent(centring, linear))
-            if centred.through(whitened).misfit < points.through(linear).misfit + 0.1:
-                order = abs(centring.matrix).argmax(axis=0)
-                spread = spread[order] / centring.matrix[order, np.arange(len(order))]
-                first = np.arange(len(scales))
-                leading = np.union1d(first, np.flatnonzero(np.isin(order, scalars)))
-                return (centring, *_straightening(centred, whitened, spread, first, leading))
-        return _straightening(points, linear, spread, scalars[:0], scalars)
-
-
-def _tangent(layer: Layer, linear: Layer) -> Layer:
-    """`linear` as it is, near its centre, in the coordinates that `layer` takes."""
-    x = linear.shift + 1e-4 * np.vstack([np.zeros(len(linear.shift)), linear.matrix.T])
-    y = layer.pull(x, np.zeros_like(x))[0]
-    return Layer.of(y[0], (y[1:] - y[0]).T / 1e-4)
-
-
-def whitening(points: Points, guess: Layer) -> Layer:
-    """The linear map whose covariance is the geometric mean of cov(x) and 1 / cov(gradient).
-
-    `guess` stands in the directions that the points say nothing about.
-    """
-    z, g = guess.pull(points.x, points.g)
-    weights = regression.robust_weights(np.linalg.norm(z + g, axis=1))
-    weights /= weights.sum()
-    centre = weights @ z
-    z, g = ((v - weights @ v) * np.sqrt(weights)[:, None] for v in (z, g))
-    doubt = len(centre) / points.worth / 4
-    if guess.matrix.ndim == 1:
-        ratio = ((z**2).sum(axis=0) + 1e-2) / ((g**2).sum(axis=0) + 1e-2)
-        return Layer.of(guess.shift + guess.matrix * centre, guess.matrix * ratio**0.25)
-    wide, steep = (v.T @ v + doubt * np.eye(len(centre)) for v in (z, g))
-    root = np.linalg.cholesky(wide)
-    strengths, directions = np.linalg.eigh(root.T @ steep @ root)
-    scale = root @ directions / np.maximum(strengths, 1e-12) ** 0.25
-    return Layer.of(guess.shift + guess.matrix @ centre, guess.matrix @ scale)
+        layer = centring(points, linear, vectors)
+        if layer is None:
+            return _straightening(points, linear, spread, scalars[:0], scalars)
+        order, first = abs(layer.matrix).argmax(axis=0), np.arange(len(layer.axes))
+        spread = spread[order] / layer.matrix[order, np.arange(len(order))]
+        leading = np.union1d(first, np.flatnonzero(np.isin(order, scalars)))
+        return (layer, *_straightening(*beneath(layer, points, linear), spread, first, leading))
 
 
 def _straightening(
@@ -144,9 +86,7 @@ def _straightening(
     for depth in range(_MOST_LAYERS):
         trials = [_trial(points, linear, frame, *order) for order in orders]
         if plenty and not depth and (margins := _margins(points)):
-            warped = points.through(margins)
-            whitened = whitening(warped, _tangent(margins, linear))
-            trial = _trial(warped, whitened, np.eye(size), first, False)
+            trial = _trial(*beneath(margins, points, linear), np.eye(size), first, False)
             trials.append(dataclasses.replace(trial, layers=(margins, *trial.layers)))
         kept = min(trials, key=lambda trial: trial.misfit)
         if kept.misfit > misfit - _GAIN:
@@ -256,52 +196,3 @@ def _candidates(hinged: np.ndarray, misfits: np.ndarray) -> tuple[np.ndarray, ..
             terms.append((atoms, term[-1], cost, np.inf))
     terms.sort(key=lambda term: term[1])
     return tuple(map(np.array, zip(*terms, strict=True)))
-
-
-def _centring(points: Points, vectors: Sequence[np.ndarray]) -> tuple[Layer | None, list[int]]:
-    """A layer that multiplies vectors by powers of scalar variables, and those scalars.
-
-    That is the step between the centred and the non-centred form of a hierarchy or a walk, in
-    either direction and to any degree. The right powers leave the least gradient in the scalar.
-    """
-    (x, g), size = points.fitted, points.x.shape[1]
-    if not vectors:
-        return None, []
-    members = np.concatenate(vectors)
-    groups = [np.isin(members, vector) for vector in vectors]
-    shared = np.array(groups, dtype=float)
-    found = {}
-    for u in np.setdiff1d(np.arange(size), members):
-        a = (x[:, u] - x[:, u].mean()) / x[:, u].std()
-        pulls = (x * g + 1)[:, members].T * (1 / x[:, u].std())
-        bent = (hinge_slopes(a)[None, 1:-1] * (shared @ pulls)[:, None]).reshape(-1, len(a))
-        others = np.vstack([np.ones(len(a)), np.delete(g, u, axis=1).T])
-        rows = np.vstack([shared @ pulls, bent, pulls])
-        costs = np.repeat([1, 1.5, 8], [len(shared), len(bent), len(pulls)])
-        gain, weights = regression.beyond(-g[:, u], others, rows, costs, points.worth)
-        if gain > 1.5:
-            whole, curved, each = np.split(weights, [len(shared), len(shared) + len(bent)])
-            powers = np.zeros((len(members), 1 + len(KNOTS)))
-            powers[:, 0] = whole @ shared + each
-            powers[:, 2:-1] = shared.T @ curved.reshape(len(shared), -1)
-            found[int(u)] = gain, powers
-    first: list[int] = []
-    taken = np.zeros(len(members), dtype=bool)
-    for u in sorted(found, key=lambda u: -found[u][0]):
-        moved = found[u][1].any(axis=1)
-        if len(first) < _MOST_SCALES and not (moved & taken).any():
-            first.append(u)
-            taken |= moved
-    if not first:
-        return None, []
-    order = np.concatenate([first, np.setdiff1d(np.arange(size), first)])
-    shift, scale, terms = np.zeros(size), np.ones(size), {}
-    for j, u in enumerate(first):
-        shift[u], scale[u] = x[:, u].mean(), x[:, u].std()
-        atoms = np.array([0, 1 + j, *(1 + 2 * size + len(KNOTS) * j + np.arange(len(KNOTS)))])
-        for member, powers in zip(members, found[u][1], strict=True):
-            weights = np.array([-powers[1:] @ np.sqrt(KNOTS**2 + 1), *powers])
-            if (used := weights != 0).any():
-                factors = np.outer(atoms[used], [1, 0, 0])
-                terms[int(np.argmax(order == member))] = factors, weights[used], used[used]
-    return Layer.of(shift, np.diag(scale)[:, order], np.eye(size)[: len(first)], terms), first

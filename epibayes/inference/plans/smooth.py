@@ -7,6 +7,8 @@ import functools
 import json
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from epibayes import cache
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.compiled import Density
@@ -20,6 +22,7 @@ from epibayes.inference.samplers.modes import modes_of
 from epibayes.inference.samplers.settings import Samples
 from epibayes.inference.samplers.table import sampler_named
 from epibayes.specification.declaration import Declaration
+from epibayes.specification.inputs import covariate_columns
 
 _WITHOUT_GRADIENT = ("IMH", "MH")  # kernels of SMC
 _RECENT: collections.OrderedDict[str, Density] = collections.OrderedDict()
@@ -82,7 +85,13 @@ def density_of(study: Declaration, steps: float, inputs: Sequence[str] = ()) -> 
 def structure(study: Declaration, steps: float) -> str:
     """All that the log-density depends on, except the observed values."""
     record = study.to_dict()
-    for key in ("data", "scenarios", "published", "published_values", "name", "title", "caveats"):
+    # Covariates, denominators, standard errors and limits are constants of the density.
+    data = record.pop("data", None) or {}
+    own = {s.observation.column or name for name, s in study.series.items()}
+    own -= set(covariate_columns(study.parameters, study.observe))
+    record["columns"] = {k: v for k, v in data.get("columns", {}).items() if k not in own}
+    record["limits"] = [np.r_[s.low, s.high].tolist() for s in study.series.values() if s.censored]
+    for key in ("scenarios", "published", "published_values", "name", "title", "caveats"):
         record.pop(key, None)
     rows = {k: [s.rows.tolist(), s.column.isna().tolist()] for k, s in study.series.items()}
     times = list(map(str, study.timeline.index))

@@ -18,6 +18,8 @@ from epibayes.inference.samplers.settings import Settings
 _CONTENDING = 25.0  # how far below the best a maximum can lie and still be examined
 _MOST_EXAMINED = 12  # in each wave of starts
 _DIP = 1.5  # in the log-density between two maxima, which makes them two modes
+_LONG_CLIMB = 250  # gradients for one start, nearly all of them spent along a bending ridge
+_ARRIVED = 1.5  # marginal sds
 _SOME_MASS = 0.002
 _FAR = 5.0  # prior standard deviations
 
@@ -60,6 +62,15 @@ class Mode:
     def reaches(self, points: np.ndarray) -> bool:
         """Whether any of `points` lies in the region that holds 99% of its mass."""
         return bool(self.distance(points) < scipy.special.chdtri(len(self.x), 0.01))
+
+    def spans(self, x: np.ndarray, logp: np.ndarray | float, sds: float) -> np.ndarray:
+        """Whether points are a little lower, and within so many marginal sds in every coordinate.
+
+        Unlike `distance`, this forgives a ridge for bending.
+        """
+        sd = np.linalg.norm(self.scale.reshape(len(self.x), -1), axis=1)
+        below = abs(self.logp - logp - len(self.x) / 2) < len(self.x) / 2 + 0.5
+        return below & (abs(x - self.x) < sds * sd).all(axis=-1)
 
     def holds(self, density: Rows, x: np.ndarray, logp: float) -> bool:
         """Whether a summit is part of this mode: close by, or with no valley between the two."""
@@ -119,22 +130,24 @@ def find_modes(
     if not np.isfinite(values).any():
         values = counted(candidates)[0]
     usable = np.flatnonzero(np.isfinite(values))
-    wave = min(starts or 32, 24 if size <= 24 else 12 if size <= 100 else 4)
-    likeliest = usable[np.argsort(-values[usable])[: wave // 4]]
+    wave = 16 if size <= 24 else 8 if size <= 100 else 4
+    first = min(starts or wave, max(wave // 2, 4))
+    likeliest = usable[np.argsort(-values[usable])[: first // 2]]
     waiting = list(dict.fromkeys([*likeliest, *usable, *range(len(values), len(candidates))]))
-    points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:wave]]])
+    points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:first]]])
     modes = climbed(counted, [], points, spread, dense) if len(points) else []
-    tried, waiting, budget = wave, waiting[wave:], 10_000 + 50 * size
+    tried, waiting, budget = first, waiting[first:], 8_000 + 50 * size
+    hasty = spent > _LONG_CLIMB * max(len(points), 1)
     while modes and not stop():
         weights = shares(modes)
         unsure = any(m.hits < 8 and w > _SOME_MASS for m, w in zip(modes, weights, strict=True))
         enough = spent > budget * (4 if unsure else 1) or tried >= (320 if unsure else 96)
-        if tried >= starts if starts else enough and tried > wave:
+        if tried >= starts if starts else enough and tried > first:
             break
         count = min(wave, starts - tried) if starts else wave
         fresh, waiting = candidates[waiting[: count // 3]], waiting[count // 3 :]
         crossed = _crossed(modes, candidates, count - len(fresh), rng)
-        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense)
+        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense, hasty)
         tried += count
     return modes
 
@@ -154,15 +167,27 @@ def _crossed(
 
 
 def climbed(
-    density: Rows, known: Sequence[Mode], starts: np.ndarray, spread: np.ndarray, dense: bool
+    density: Rows,
+    known: Sequence[Mode],
+    starts: np.ndarray,
+    spread: np.ndarray,
+    dense: bool,
+    hasty: bool = False,
 ) -> list[Mode]:
-    """The modes `known` and those above `starts`, by falling mass."""
-    summits, heights = optimiser.climb(density, starts, spread)
+    """The modes `known` and those above `starts`, by falling mass.
+
+    If `hasty`, a start ends as soon as it is on the ridge of a known mode.
+    """
+
+    def arrived(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return np.any([mode.spans(x, heights, _ARRIVED) for mode in known], axis=0)
+
+    summits, heights = optimiser.climb(density, starts, spread, arrived if hasty else None)
     modes, examined = list(known), 0
 
     def absorbed(x: np.ndarray, logp: float) -> bool:
         for i in sorted(range(len(modes)), key=lambda i: modes[i].distance(x)):
-            if modes[i].holds(density, x, logp):
+            if (hasty and modes[i].spans(x, logp, _ARRIVED)) or modes[i].holds(density, x, logp):
                 higher = logp > modes[i].logp + 0.5
                 kept = Mode.near(density, x, spread, dense) if higher else modes[i]
                 modes[i] = dataclasses.replace(kept, hits=modes[i].hits + 1)
@@ -177,8 +202,7 @@ def climbed(
             examined += 1
             # An optimiser that stalls beside a higher maximum is still on that one's ridge.
             stalled = not found.converged and any(
-                mode.logp > found.logp - 0.5 and abs((mode.x - found.x) / spread).max() < 1
-                for mode in modes
+                mode.spans(found.x, found.logp, 3) for mode in modes
             )
             if not stalled and not absorbed(found.x, found.logp):
                 modes.append(found)

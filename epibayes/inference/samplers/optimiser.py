@@ -9,21 +9,29 @@ import scipy.optimize
 
 # The log-density and its gradient at each row; -inf and zeros where either is not finite.
 Rows = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Arrived = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _MOST_SIDE_BY_SIDE = 200  # coordinates, for which each start can keep a whole matrix
 _FLATTEST = 0.1  # the least curvature believed, in units of the prior's
 
 
-def climb(density: Rows, starts: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The summit above each row of `starts`, and its height. Steps are in units of `spread`."""
+def climb(
+    density: Rows, starts: np.ndarray, spread: np.ndarray, arrived: Arrived | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The summit above each row of `starts`, and its height. Steps are in units of `spread`.
+
+    A start may end early, at a point and a height for which `arrived` holds.
+    """
     with np.errstate(all="ignore"):
         if starts.shape[1] <= _MOST_SIDE_BY_SIDE:
-            return _bfgs(density, starts, spread)
+            return _bfgs(density, starts, spread, arrived)
         x = np.array([_limited_memory(density, start, spread) for start in starts])
     return x, density(x)[0]
 
 
-def _bfgs(density: Rows, starts: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bfgs(
+    density: Rows, starts: np.ndarray, spread: np.ndarray, arrived: Arrived | None
+) -> tuple[np.ndarray, np.ndarray]:
     """BFGS with backtracking. SciPy's takes one start at a time, at more than a gradient's cost."""
     size = starts.shape[1]
     summits, (heights, g) = starts.copy(), density(starts)
@@ -58,6 +66,8 @@ def _bfgs(density: Rows, starts: np.ndarray, spread: np.ndarray) -> tuple[np.nda
         inverse[lost], reach[lost] = np.eye(size), 0.1
         calm = np.where(lost | (promise > 1e-4), 0, calm + 1)
         going = (calm < 3) & (reach > 1e-10)
+        if arrived and turn % 4 == 0:
+            going &= ~arrived(summits[live], heights[live])
         if turn % (30 + size) == 0:  # give up where the pace would never reach the best
             pace, marks = heights - marks, heights.copy()
             going &= (pace > np.maximum(0.01, (heights.max() - heights - 30) / 30))[live]

@@ -7,6 +7,7 @@ and one step size.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,8 @@ from epibayes.inference.density import regression
 from epibayes.inference.density.compiled import Density
 from epibayes.inference.density.targets import Partition, Target
 from epibayes.inference.density.transport import Layer, Transport, pull
-from epibayes.inference.density.transport_fitting import Points, fit_transport, whitening
+from epibayes.inference.density.transport_fitting import fit_transport
+from epibayes.inference.density.whitening import Points, whitening
 from epibayes.inference.samplers.chains import Stretch, advance
 from epibayes.inference.samplers.modes import Mode
 
@@ -171,7 +173,8 @@ def refitted(site: Site, region: Region, trail: Trail) -> Region:
     if old.misfit > enough or not region.trails:
         new: Transport = (linear,)
         if points.through(linear).misfit > enough:
-            new = fit_transport(points, linear, region.mode.spread, vectors)
+            with contextlib.suppress(np.linalg.LinAlgError):  # the linear map then stands
+                new = fit_transport(points, linear, region.mode.spread, vectors)
         here = pull(new, region.x, np.zeros_like(region.x))[0]
         usable = np.isfinite(site.density.target(new)(here)[0]).all()
         if usable and points.through(*new).misfit < old.misfit:
