@@ -119,6 +119,7 @@ def test_a_discrete_variable_is_refused():
 
 @pytest.mark.slow
 def test_a_graph_that_no_tape_can_hold_goes_through_numba():
+    """If this fails in `compat.numba_function`, PyTensor has moved its compiled function."""
     with pm.Model() as model:
         x = pm.LogNormal("x", shape=3)
         pm.Normal("y", x[pm.Data("which", [0, 2])], observed=[1.0, 2.0])

@@ -18,6 +18,7 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
+from epibayes import compat
 from epibayes.inference.density.tapes.recorder import Unsupported
 from epibayes.inference.density.tapes.tracing import record
 from epibayes.inference.density.targets import NoGradient
@@ -183,7 +184,7 @@ class _Compiled:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(Cannot cache|contiguous arrays)")
             options = {"mode": "NUMBA", "on_unused_input": "ignore"}
-            inner = pm.pytensorf.compile([x, packed], outputs, **options).vm.jit_fn
+            inner = compat.numba_function(pm.pytensorf.compile([x, packed], outputs, **options))
 
             @numba.cfunc(numba.int64(reals, reals, reals, reals))
             def function(x: Any, gradient: Any, value: Any, data: Any) -> int:
