@@ -91,6 +91,11 @@ def loo(idata: Any) -> tuple[Any, Any, float, float]:
     return terms.to_numpy().ravel(), found.pareto_k.to_numpy().ravel(), found.good_k, float(p)
 
 
+def numba_function(compiled: Any) -> Any:
+    """The Numba function inside one that PyTensor compiled, which has no public way to it."""
+    return compiled.vm.jit_fn
+
+
 def run_nutpie(
     functions: tuple[object, object],
     chains: Sequence[tuple[np.ndarray, np.ndarray, int]],
