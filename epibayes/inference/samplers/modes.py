@@ -19,7 +19,8 @@ _CONTENDING = 25.0  # how far below the best a maximum can lie and still be exam
 _MOST_EXAMINED = 12  # in each wave of starts
 _DIP = 1.5  # in the log-density between two maxima, which makes them two modes
 _LONG_CLIMB = 250  # gradients for one start, nearly all of them spent along a bending ridge
-_ARRIVED = 1.5  # marginal sds
+_BULK = 1.5  # marginal sds
+_BESIDE = 2.5  # prior sds, in every coordinate
 _SOME_MASS = 0.002
 _FAR = 5.0  # prior standard deviations
 
@@ -63,14 +64,14 @@ class Mode:
         """Whether any of `points` lies in the region that holds 99% of its mass."""
         return bool(self.distance(points) < scipy.special.chdtri(len(self.x), 0.01))
 
-    def spans(self, x: np.ndarray, logp: np.ndarray | float, sds: float) -> np.ndarray:
-        """Whether points are a little lower, and within so many marginal sds in every coordinate.
+    def spans(self, x: np.ndarray, logp: np.ndarray | float) -> np.ndarray:
+        """Whether points are a little lower, and within the bulk of the mode in every coordinate.
 
         Unlike `distance`, this forgives a ridge for bending.
         """
         sd = np.linalg.norm(self.scale.reshape(len(self.x), -1), axis=1)
         below = abs(self.logp - logp - len(self.x) / 2) < len(self.x) / 2 + 0.5
-        return below & (abs(x - self.x) < sds * sd).all(axis=-1)
+        return below & (abs(x - self.x) < _BULK * sd).all(axis=-1)
 
     def holds(self, density: Rows, x: np.ndarray, logp: float) -> bool:
         """Whether a summit is part of this mode: close by, or with no valley between the two."""
@@ -140,7 +141,10 @@ def find_modes(
     hasty = spent > _LONG_CLIMB * max(len(points), 1)
     while modes and not stop():
         weights = shares(modes)
-        unsure = any(m.hits < 8 and w > _SOME_MASS for m, w in zip(modes, weights, strict=True))
+        unsure = any(
+            m.hits < 8 and m.converged and w > _SOME_MASS
+            for m, w in zip(modes, weights, strict=True)
+        )
         enough = spent > budget * (4 if unsure else 1) or tried >= (320 if unsure else 96)
         if tried >= starts if starts else enough and tried > first:
             break
@@ -180,14 +184,14 @@ def climbed(
     """
 
     def arrived(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        return np.any([mode.spans(x, heights, _ARRIVED) for mode in known], axis=0)
+        return np.any([mode.spans(x, heights) for mode in known], axis=0)
 
     summits, heights = optimiser.climb(density, starts, spread, arrived if hasty else None)
     modes, examined = list(known), 0
 
     def absorbed(x: np.ndarray, logp: float) -> bool:
         for i in sorted(range(len(modes)), key=lambda i: modes[i].distance(x)):
-            if (hasty and modes[i].spans(x, logp, _ARRIVED)) or modes[i].holds(density, x, logp):
+            if (hasty and modes[i].spans(x, logp)) or modes[i].holds(density, x, logp):
                 higher = logp > modes[i].logp + 0.5
                 kept = Mode.near(density, x, spread, dense) if higher else modes[i]
                 modes[i] = dataclasses.replace(kept, hits=modes[i].hits + 1)
@@ -202,7 +206,8 @@ def climbed(
             examined += 1
             # An optimiser that stalls beside a higher maximum is still on that one's ridge.
             stalled = not found.converged and any(
-                mode.spans(found.x, found.logp, 3) for mode in modes
+                mode.logp > found.logp - 0.5 and abs((mode.x - found.x) / spread).max() < _BESIDE
+                for mode in modes
             )
             if not stalled and not absorbed(found.x, found.logp):
                 modes.append(found)
