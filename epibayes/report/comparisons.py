@@ -54,8 +54,12 @@ def _posterior(row: pd.Series) -> str:
         return share(row["mean"])
     if row["verdict"] == "fixed":
         return number(row["median"], 6)
-    apart = (n for n in range(3, 7) if number(row["q2.5"], n) != number(row["q97.5"], n))
-    return interval(row, next(apart, 3))
+    ends = row[["q2.5", "median", "q97.5"]].astype(float)
+    for digits in range(3, 8):  # as few as tell the ends apart
+        rounded = ends.map(f"{{:.{digits}g}}".format).astype(float)
+        if rounded["q2.5"] != rounded["q97.5"]:
+            break
+    return interval(rounded, digits)
 
 
 def _each(column: pd.Series, form: str) -> list[str]:
@@ -144,7 +148,8 @@ def diagnostics(table: pd.DataFrame) -> pd.DataFrame | None:
     given = given[given[[f"published_{key}" for key in list(titles)[1:]]].notna().any(axis=1)]
     if given.empty:
         return None
-    given = given.assign(sd=given["sd"].where(given["verdict"] != "fixed"))
+    varies = given["verdict"] != "fixed"
+    given = given.assign(mean=given["mean"].where(varies), sd=given["sd"].where(varies))
     text = pd.DataFrame(
         {
             f"{whose} {title}": [number(value, 3) for value in given[prefix + key]]
@@ -157,6 +162,7 @@ def diagnostics(table: pd.DataFrame) -> pd.DataFrame | None:
         "Geweke values are p-values for equal means in the first tenth and the last half of the "
         "chains. In converged chains they spread evenly from 0 to 1, so large ones prove nothing."
     )
+    key += " Ours are blank where the fit holds a parameter fixed." * (not varies.all())
     caveats = [note.partition(" ")[2] for note in marks(given["note"])[1]]
     text.attrs = {"legend": "\n".join([key, *caveats])}
     return text

@@ -54,23 +54,27 @@ def comparison(
         whose agreement is no independent check, and the reason stands under the plot.
     """
     table = _long(fit)
+    fits = table.index.unique("fit")
     varies = (table["q2.5"] < table["q97.5"]) & (table["verdict"] != "fixed")
     known = list(table[varies | (names is not None)].index.unique("name"))
-    table = table.loc[chosen(names, known)]
+    wanted = chosen(names, known)
+    # A value that one fit holds fixed would look like perfect agreement beside another's interval.
+    table = table[varies | ~varies.groupby(level="name").transform("any")].loc[wanted]
     values = table[[*_PUBLISHED, *_POSTERIOR]].astype(float)
     if relative:
         values = values.div(values["published"], axis=0)
         values = values[(values["median"] > 0) & np.isfinite(values["median"])]
     if values.empty:
         raise EpibayesError("None of these figures can be drawn as a ratio. Use relative=False.")
-    rows, fits = values.index.unique("name"), table.index.unique("fit")
+    rows = values.index.unique("name")
     ax = style.axes(ax, (7.5, height(len(rows), len(fits))))
     offsets = np.linspace(-0.5, 0.5, len(fits) + 3)[1:-1]
     relations = table["relation"].groupby(level="name").first()[rows]
     _published(ax, values.groupby(level="name").first().loc[rows], relations, offsets[0])
     if relative:
         _ratio_axis(ax, values)
-    for i, (label, own) in enumerate(values.groupby(level="fit", sort=False)):
+    for i, label in enumerate(fits):
+        own = values[values.index.get_level_values("fit") == label]
         y = rows.get_indexer(own.index.get_level_values("name")) + offsets[i + 1]
         colour = COLOURS[i % len(COLOURS)]
         ax.hlines(y, own["q2.5"].clip(lower=1e-9 if relative else None), own["q97.5"], colour, lw=2)
@@ -118,7 +122,7 @@ def _label(ax: Axes, notes: pd.Series, title: str) -> None:
         ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0, zorder=0)
     ax.set_xlabel(title)
     if footnotes:
-        text = style.text("\n".join(textwrap.fill(note, 95) for note in footnotes))
+        text = style.text("\n".join(textwrap.fill(note, 110) for note in footnotes))
         place: dict[str, Any] = {
             "xycoords": ("axes fraction", ax.xaxis.label),
             "textcoords": "offset points",

@@ -21,7 +21,7 @@ def line(ax, label):
 def test_the_fit_shows_the_data_on_real_dates(sir_fit):
     (ax,) = eb.plot.fit(sir_fit, until="2022-04-20")
     cases = sir_fit.study.data["cases"].dropna()
-    np.testing.assert_array_equal(line(ax, "Fitted data").get_ydata(), cases)
+    np.testing.assert_array_equal(line(ax, "Data").get_ydata(), cases)
     assert ax.get_ylabel() == "cases per day"
     assert str(matplotlib.dates.num2date(ax.dataLim.x1).date()) == "2022-04-20"
     band = ax.collections[0].get_paths()[0]
