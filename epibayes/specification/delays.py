@@ -7,6 +7,7 @@ and 1/4 three bins later. A distribution is the average of such delays.
 from __future__ import annotations
 
 import ast
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Array, Floats
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression, from_tree
 from epibayes.errors import EpibayesError, nearest
@@ -21,21 +23,27 @@ from epibayes.specification.parameters import define
 from epibayes.specification.priors import Prior
 from epibayes.specification.values import Values
 
-# Log-densities up to a constant, by PyMC's names for the distribution and its arguments.
-_DENSITIES: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
+# Log-densities of log(x), up to a constant, by PyMC's names for the distribution and its arguments.
+_DENSITIES: dict[str, dict[tuple[str, ...], Callable[..., Array]]] = {
     "Gamma": {
-        ("mu", "sigma"): lambda x, log, m, s: ((m / s) ** 2 - 1) * log - x * m / s**2,
-        ("alpha", "beta"): lambda x, log, a, b: (a - 1) * log - x * b,
+        ("mu", "sigma"): lambda xp, x, log, m, s: (m / s) ** 2 * log - x * m / s**2,
+        ("alpha", "beta"): lambda xp, x, log, a, b: a * log - x * b,
     },
-    "LogNormal": {("mu", "sigma"): lambda x, log, m, s: -log - ((log - m) / s) ** 2 / 2},
-    "Weibull": {("alpha", "beta"): lambda x, log, a, b: (a - 1) * log - (x / b) ** a},
+    "LogNormal": {("mu", "sigma"): lambda xp, x, log, m, s: -(((log - m) / s) ** 2) / 2},
+    "Weibull": {
+        ("alpha", "beta"): lambda xp, x, log, a, b: (
+            a * log - xp.exp(xp.minimum(a * (log - xp.log(b)), 500))
+        )
+    },
     "Exponential": {
-        ("scale",): lambda x, log, scale: -x / scale,
-        ("lam",): lambda x, log, rate: -x * rate,
+        ("scale",): lambda xp, x, log, scale: log - x / scale,
+        ("lam",): lambda xp, x, log, rate: log - x * rate,
     },
 }
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_TAIL = 1.3 ** np.arange(40)  # widths of the bins past the last, which only normalise
+_FIRST = 5  # times as many nodes in the first bin, where a density may be infinite
+# The logarithms of the widths of the stretches past the last bin, which only normalise.
+_TAIL = np.append(np.log(1.3) * np.arange(30), np.log(1.3) * 30 + 3 * np.arange(1, 16))
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class Delay:
         signed = {None: "value", "LogNormal": "mu"}.get(self.distribution)
         return [value for key, value in self.arguments.items() if key != signed]
 
-    def shares(self, values: Values, width: float, bins: int) -> Any:
+    def shares(self, values: Values, width: float, bins: int) -> Array:
         """The share of events for each lag, in bins of `width`: at most `bins` of them."""
         backend, xp = values.backend, values.backend.xp
         arguments = [values.evaluate(value) for value in self.arguments.values()]
@@ -107,26 +115,45 @@ def _check_numbers(role: str, numbers: np.ndarray) -> None:
         )
 
 
-def _binned(log_density: Callable[..., Any], width: float, bins: int, backend: Backend) -> Any:
-    """By Gauss-Legendre quadrature in each bin, which needs no special function's gradient."""
-    xp = backend.xp
-    widths = np.concatenate([np.ones(bins), _TAIL])[:, None]
-    within = np.tile((_NODES + 1) / 2, (len(widths), 1))
-    weights = widths * _WEIGHTS
-    weights[0] *= 4 * within[0] ** 3  # x = u^4 in the first bin, where a density may be infinite
-    within[0] **= 4
-    x = (width * (np.cumsum(widths, 0) + widths * (within - 1))).ravel()
-    logs = log_density(backend.constant(x), backend.constant(np.log(x)))
-    logs = logs + backend.constant(np.log(weights.ravel()))
+@functools.lru_cache(maxsize=32)
+def _quadrature(bins: int) -> tuple[Floats, Floats, Floats]:
+    """Rows of nodes: their logarithms, their log-weights, and how far into its bin each lies.
+
+    The first bin has the double-exponential rule in log(x), which reaches the mass that a very
+    skewed distribution holds next to zero. The others have Gauss-Legendre's.
+    """
+    grid = (np.arange(_FIRST * len(_NODES)).reshape(_FIRST, -1) - 28) / 8
+    depth = np.exp(np.pi / 2 * np.sinh(grid))
+    edges = np.append(np.arange(1, bins + 1), bins + np.cumsum(np.exp(_TAIL)))
+    along, spans = (_NODES + 1) / 2, np.diff(np.log(edges))[:, None]
+    logs = np.log(edges[:-1, None]) + spans * along
+    return (
+        np.vstack([-depth, logs]),
+        np.log(np.vstack([depth * np.pi / 2 * np.cosh(grid) / 8, spans * _WEIGHTS / 2])),
+        np.vstack([np.exp(-depth), np.exp(logs) - edges[:-1, None]]),
+    )
+
+
+def _binned(log_density: Callable[..., Array], width: float, bins: int, backend: Backend) -> Array:
+    """By quadrature in each bin, which needs no special function's gradient."""
+    xp, (nodes, weights, within) = backend.xp, _quadrature(bins)
+    log_x = nodes.ravel() + np.log(width)
+    logs = log_density(xp, backend.constant(np.exp(log_x)), backend.constant(log_x))
+    logs = logs + backend.constant(weights.ravel())
     mass = xp.exp(logs - logs.max(0))
     mass = mass / mass.sum(0)
     shape = (*within.shape, *(mass.shape[1:] if backend is NUMPY else ()))
-    later = (mass * backend.constant(within.ravel())).reshape(shape).sum(1)
-    same = mass.reshape(shape).sum(1) - later
-    return xp.concatenate([same[:1], same[1:bins] + later[: bins - 1]])
+
+    def by_bin(value: Array) -> Array:
+        rows = value.reshape(shape).sum(1)
+        return xp.concatenate([rows[:_FIRST].sum(0)[None], rows[_FIRST : _FIRST + bins - 1]])
+
+    later = by_bin(mass * backend.constant(within.ravel()))
+    same = by_bin(mass) - later
+    return xp.concatenate([same[:1], same[1:] + later[:-1]])
 
 
-def convolve(events: Any, shares: Any, bins: int, backend: Backend) -> Any:
+def convolve(events: Array, shares: Array, bins: int, backend: Backend) -> Array:
     """The reports in each of `bins` bins, from the events in them."""
     if backend is not NUMPY:
         from pytensor.tensor.signal import convolve1d
