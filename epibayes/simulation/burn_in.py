@@ -2,6 +2,10 @@
 
 The prelude is an ordinary run on a clock that starts earlier. In it `t` is negative, and a schedule
 has the values that it has before the start. For the equilibrium, they stay at the last of those.
+
+A first epidemic can leave so few infected that a solver loses them, and its waves die down slowly.
+So on the way to the equilibrium every compartment is also drawn toward its declared value, at a
+rate that fades to nothing. That keeps every conserved total, and it damps the waves.
 """
 
 from __future__ import annotations
@@ -21,18 +25,22 @@ from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.stochastic.noise import kinds_of
 from epibayes.dynamics.system import System
+from epibayes.simulation import branches
 from epibayes.simulation.initial import InitialState
 from epibayes.simulation.runs import Run
 from epibayes.specification.burn_in import EQUILIBRIUM
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import Parameters, define
+from epibayes.specification.processes import Ode
 from epibayes.specification.timeline import Timeline
 from epibayes.specification.values import Values
 
-_FOREVER = 1e7  # days or units of time, which an implicit solver crosses in a few steps at rest
-_MOST_STEPS = 100_000  # of a process in discrete time
-_AT_REST = 1e-4  # the relative change, over the second half of that time, that counts as none
+_FOREVER = 1e8  # days or units of time, which an implicit solver crosses in a few steps at rest
+_PULL = f"10 / (t + 1) * exp(-t / {_FOREVER / 60!r})"
+_AT_REST = 1e-3  # the relative change, over the second half of that time, that counts as none
+_AS_WRITTEN = ("poisson", "probability", "none")  # a step of these flows is rate * time
 _DATE = re.compile(r"""\bdate\(\s*['"]([^'"]*)['"]\s*\)""")
 _PRELUDES: weakref.WeakKeyDictionary[Declaration, Declaration] = weakref.WeakKeyDictionary()
 
@@ -49,16 +57,20 @@ def reached(run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
     early, still = _PRELUDES[study], study.burn_in == EQUILIBRIUM
     declared = InitialState(study, run.values, ())
     values = _earlier(run.values, study, early)
+    if still:
+        values = _with_given(values, {f"_declared_{k}": declared[k] for k in _moving(study)}, {})
     prelude = Run(early, run.process, values, early.timeline.index, run.steps, run.seeds)
     vars(prelude)["initial"] = declared
-    prelude = run.process.on_average(prelude)
+    if still:
+        vars(prelude)["path"] = branches.path(prelude)
+    else:
+        prelude = run.process.on_average(prelude)
 
     def at(name: str, row: int) -> Array:
         return prelude[name][row][None] if run.backend is NUMPY else prelude[name][row]
 
     system = study.system
-    used = {name for flow in system.flows.values() for name in system.inputs(flow.rate)}
-    state = {name: at(name, -1) for name in system.compartments if name in used or not still}
+    state = {name: at(name, -1) for name in (_moving(study) if still else system.compartments)}
     if still:
         total = sum(abs(value) for value in state.values())
         moved = (abs(v - at(k, -2)) > _AT_REST * (abs(v) + 1e-8 * total) for k, v in state.items())
@@ -74,23 +86,48 @@ def reached(run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
 
 
 def _prelude(study: Declaration) -> Declaration:
-    """The study on the rows of its prelude, without data of its own."""
-    early, stepwise = copy.copy(study), study.process.default_steps is not None
-    if study.burn_in == EQUILIBRIUM:
-        span = _MOST_STEPS / (study.steps or 1) if stepwise else _FOREVER
+    """The study on the rows of its prelude."""
+    early, system = copy.copy(study), study.system
+    still, times = study.burn_in == EQUILIBRIUM, study.clock.times(study.timeline.index)
+    width = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    span = _FOREVER if still else float(study.burn_in or 0)
+    if "t" in system.parameters:
+        record = _with_rates(system.to_dict(), lambda text: _in_prelude(text, study, span))
+        system = System.from_dict(record)
+    if still:
         timeline = Timeline(index_of([span / 2, span]), 0, None, study.changes_at)
-        vars(early).update({} if stepwise else {"solver": "auto"})
+        steps = study.process.default_steps and (study.steps or study.process.default_steps)
+        step = width / math.ceil(width * steps - 1e-9) if steps else None
+        system = _settling(system, _moving(study), step)
+        vars(early).update(solver="auto", process=Ode())
     else:
-        span, times = float(study.burn_in), study.clock.times(study.timeline.index)
-        width = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
         rows = [study.clock.at(-k * width) for k in range(math.ceil(span / width - 1e-9))]
         timeline = Timeline(index_of(rows[::-1]), study.clock.at(-span), None, study.changes_at)
-    fields: dict[str, object] = {"timeline": timeline, "burn_in": None}
-    if "t" in study.system.parameters:
-        record = _with_rates(study.system.to_dict(), lambda text: _in_prelude(text, study, span))
-        fields["system"] = System.from_dict(record)
-    vars(early).update(fields)
+    vars(early).update(system=system, timeline=timeline, burn_in=None)
     return early
+
+
+def _moving(study: Declaration) -> list[str]:
+    """The compartments that a rate uses. Any other only counts, and has no equilibrium."""
+    system = study.system
+    used = {name for flow in system.flows.values() for name in system.inputs(flow.rate)}
+    return [name for name in system.compartments if name in used]
+
+
+def _settling(system: System, moving: Sequence[str], step: float | None) -> System:
+    """An ODE that comes to rest at the equilibrium of the system, or of its discrete steps."""
+    flows = {name: str(flow) for name, flow in system.flows.items()}
+    where = {name: str(term) for name, term in system.where.items()}
+    kinds = zip(system.flows.items(), kinds_of(system), strict=True) if step else ()
+    exits = {name: flow for (name, flow), kind in kinds if kind not in _AS_WRITTEN}
+    for name, flow in exits.items():
+        total = " + ".join(f"({f.rate})" for f in exits.values() if f.source == flow.source)
+        hazard = f"_hazard_{flow.source}"
+        where[hazard] = f"{step!r} * ({total}) / sqrt({flow.source}^2 + 1e-18) + 1e-12"
+        rate = f"({flow.rate}) * -expm1(-{hazard}) / {hazard}"
+        flows[name] = f"{flow.source} -> {flow.target or ''}: {rate}"
+    flows |= {f"_pull_{k}": f"-> {k}: {_PULL} * (_declared_{k} - {k})" for k in moving}
+    return System(flows, where=where, signed=system.signed)
 
 
 def _in_prelude(text: str, study: Declaration, span: float) -> str:

@@ -29,7 +29,7 @@ def notes(burn_in: float | str | None) -> list[str]:
     """What becomes of the declared initial state."""
     if burn_in == EQUILIBRIUM:
         return [
-            "The study starts at the equilibrium that the initial state leads to, with every rate "
+            "The study starts at its equilibrium, with the initial state's totals and every rate "
             "held at its value just before the start. Values that lead to none are impossible."
         ]
     if burn_in is None:

@@ -29,11 +29,12 @@ def endemic(beta):
     return N / r0, MU * N * (r0 - 1) / beta
 
 
-def test_each_draw_starts_at_its_own_endemic_equilibrium():
-    betas = np.array([0.2, 0.6, 1.3, 3.0])
-    found = Draws.of(measles("HalfNormal(sigma=1)"), {"beta": betas}, 2).evaluate(
-        {"S": "S", "I": "I"}
-    )
+@pytest.mark.parametrize("initial", [{"S": "N - 1", "I": 1}, {"S": 1e5, "I": 100, "R": 899_900}])
+def test_each_draw_starts_at_its_own_endemic_equilibrium(initial):
+    betas = np.geomspace(0.08, 10, 30)
+    found = Draws.of(
+        measles("HalfNormal(sigma=1)").replace(initial=initial), {"beta": betas}, 2
+    ).evaluate({"S": "S", "I": "I"})
     for name, wanted in zip("SI", endemic(betas), strict=True):
         np.testing.assert_allclose(found[name][:, [0, -1]].T, [wanted] * 2, rtol=1e-4)
 
