@@ -21,7 +21,6 @@ from epibayes.specification.parameters import define, parts, to_plain
 from epibayes.specification.priors import Prior
 from epibayes.specification.records import about
 from epibayes.specification.repeats import Repeats
-from epibayes.specification.series import Series
 
 _FROM_COLUMNS = ("trials", "standard_error")
 
@@ -165,13 +164,3 @@ def with_input_columns(
 def _is_plain(value: object, column: str) -> bool:
     """Whether it is the covariate that stands for a column of denominators or standard errors."""
     return bool(_inside(value)) and to_plain(value) == Covariate(column, known_ahead=True).to_dict()
-
-
-def built_in(
-    data: pd.DataFrame | None, parameters: Mapping[str, Any], series: Mapping[str, Series]
-) -> list[Any]:
-    """What a density holds of the data as constants: covariates, and the limits of censoring."""
-    observe = {name: each.observation for name, each in series.items()}
-    columns = [] if data is None else data[covariate_columns(parameters, observe)].T.to_numpy()
-    limits = (limit for each in series.values() if each.censored for limit in (each.low, each.high))
-    return [values.tolist() for values in (*columns, *limits)]

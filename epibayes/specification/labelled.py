@@ -5,6 +5,7 @@ Rows and columns are matched by their labels, never by their order.
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import re
 import warnings
@@ -19,6 +20,7 @@ from epibayes.dynamics.strata import suffix
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, EpibayesWarning, nearest
 from epibayes.tables.cells import folded, listed, quoted, text
+from epibayes.tables.numbers import is_number
 from epibayes.tables.options import Options
 from epibayes.tables.sources import open_table
 from epibayes.tables.table import Table
@@ -26,7 +28,7 @@ from epibayes.tables.values import NumberReader
 
 _OPTIONS = ("sheet", "header", "encoding", "separator", "decimal", "where")
 KEYS = ("file", "column", "transpose", *_OPTIONS)
-_TOTALS = ("", "total", "totals", "all", "sum", "all_ages")
+_TOTALS = ("", "total", "totals", "all", "sum", "allages")
 Labels = list[str]
 
 
@@ -65,7 +67,7 @@ def _strata(name: str, system: System) -> list[Labels]:
 
 def _key(label: object) -> str:
     """What two spellings of a label have in common: "65+" and "65 plus", "0-4" and "0_4"."""
-    return suffix(folded(label))
+    return re.sub(r"(?<=[a-z])_|_(?=[a-z])", "", suffix(folded(label)))
 
 
 def _from_file(name: str, given: dict[str, Any], axes: list[Labels], depth: int) -> list[Any]:
@@ -83,7 +85,7 @@ def _from_file(name: str, given: dict[str, Any], axes: list[Labels], depth: int)
             raise EpibayesError("It has more than two axes. Give a column of labels for each.")
         options = Options.from_keywords({key: given.get(key) for key in _OPTIONS})
         notes: list[str] = []
-        table = open_table(source, options, notes)
+        table = _opened(source, options, axes, notes)
         for column, wanted in options.where.items():
             cells = map(_key, table.column(table.header.find(column)))
             table = table.take(np.isin(list(cells), list(map(_key, wanted))))
@@ -98,12 +100,36 @@ def _from_file(name: str, given: dict[str, Any], axes: list[Labels], depth: int)
     return list((values.T if given.get("transpose") else values).tolist())
 
 
+def _opened(source: object, options: Options, axes: list[Labels], notes: list[str]) -> Table:
+    """The table under the header that the labels point to. They can look like numbers or dates."""
+    if options.header is not None or not isinstance(source, str | os.PathLike):
+        return open_table(source, options, notes)
+    raw = open_table(source, dataclasses.replace(options, header=0), [])
+    rows = list(zip(*(raw.column(i) for i in range(len(raw.names))), strict=True))
+    wanted, header = [set(map(_key, labels)) for labels in axes], None
+    for position, row in enumerate(rows):
+        keys = set(map(_heading, row))
+        numbers = any(is_number(cell) and _key(cell) not in set().union(*wanted) for cell in row)
+        if not numbers and any(labels <= keys for labels in wanted):
+            header = int(raw.rows[position])
+        elif any(labels & keys for labels in wanted) and any(map(is_number, row)):
+            header = int(raw.rows[position - 1]) if position else 0
+        if header is not None:
+            break
+    return open_table(source, dataclasses.replace(options, header=header), notes)
+
+
+def _heading(cell: object) -> str:
+    """R puts an X before a name that begins with a digit."""
+    return _key(re.sub(r"^X(?=\d)", "", text(cell)))
+
+
 class _Reader:
     """A vector, a matrix with labels on both sides, or a long table with a column for each axis."""
 
     def __init__(self, name: str, table: Table, numbers: NumberReader, column: str | None) -> None:
         self.name, self.table, self.numbers, self.column = name, table, numbers, column
-        self.header = [_key(each) for each in table.names]
+        self.header = [_heading(each) for each in table.names]
         self.keys = [[_key(cell) for cell in table.column(i)] for i in range(len(table.names))]
 
     def values(self, axes: list[Labels], depth: int) -> Floats:
@@ -129,8 +155,8 @@ class _Reader:
         return [i for i, keys in enumerate(self.keys) if set(map(_key, labels)) <= set(keys)]
 
     def _across(self, labels: Labels) -> list[int]:
-        """The columns that these labels name, if all do. R puts an X before a leading digit."""
-        header = [re.sub(r"^x(?=\d)", "", key) for key in self.header]
+        """The columns that these labels name, if all do."""
+        header = self.header
         if not set(map(_key, labels)) <= set(header):
             return []
         for label in (label for label in labels if header.count(_key(label)) > 1):

@@ -19,7 +19,7 @@ from epibayes.errors import EpibayesError
 
 # The hidden parameter through which each draw's seed reaches the steps that no data inform.
 SEED = "_walk_seed"
-_LAGS = 12  # of a Gaussian process's own past, from which it is continued
+_LAGS = 100  # of a Gaussian process's own past, from which it is continued
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -195,16 +195,17 @@ def _correlation(kernel: str, distance: Floats) -> Floats:
 
 def _continued(past: Floats, luck: Floats, spacing: Floats, kernel: str) -> Floats:
     """Each new value given the latest ones, which `past` holds newest first."""
-    lags = np.arange(len(past))
-    usable = np.where(spacing > 0, spacing, 1.0).ravel()
-    row = _correlation(kernel, usable[:, None] * np.arange(len(past) + 1))
-    among = row[:, abs(lags[:, None] - lags)] + 1e-7 * np.eye(len(past))
-    weights = np.linalg.solve(among, row[:, 1:, None])[..., 0]
-    sd = np.sqrt(np.maximum(1 - (weights * row[:, 1:]).sum(1), 0))
-    found = []
+    most = min(len(past) + len(luck), _LAGS)
+    usable = np.where(spacing > 0, spacing, 1.0)
+    correlations = _correlation(kernel, usable * np.arange(1, most + 1)[:, None, None]) / (1 + 1e-7)
+    weights, variance, found = correlations[:0], np.ones_like(usable), []
     for shock in luck:
-        found.append((weights.T[:, None] * past).sum(0) + sd * shock)
-        past = _joined(found[-1][None], past[:-1])
+        while (known := len(weights)) < len(past):  # the recursion of Levinson and Durbin
+            new = (correlations[known] - (weights * correlations[:known][::-1]).sum(0)) / variance
+            weights = np.concatenate([weights - new * weights[::-1], new[None]])
+            variance = variance * (1 - new**2)
+        found.append((weights * past).sum(0) + np.sqrt(variance) * shock)
+        past = _joined(found[-1][None], past[: most - 1])
     return np.stack(found)
 
 
