@@ -12,8 +12,11 @@ import epibayes as eb
 from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.results import directory_argument, json_option
-from epibayes.cli.studies import assignments, study_options
+from epibayes.cli.studies import assignments, chosen_file, study_options
 from epibayes.dynamics.clock import plain
+from epibayes.tables.writing import to_csv, write_csv
+from epibayes.workflow import revisions
+from epibayes.workflow.regions.reading import file_options
 from epibayes.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -46,7 +49,7 @@ def _print_values(frame: pd.DataFrame, observed: str) -> None:
         printing.table(header, rows)
 
 
-@click.command(short_help="Forecast the observed series from a saved fit.")
+@click.command()
 @directory_argument
 @click.argument("name", metavar="[SCENARIO]", required=False)
 @click.option("--horizon", type=float, metavar="DAYS", help="How far past the last fitted row.")
@@ -56,6 +59,10 @@ def _print_values(frame: pd.DataFrame, observed: str) -> None:
 @click.option("--from", "start", metavar="DATE", help="When they begin; by default at once.")
 @click.option("--to", "end", metavar="DATE", help="When they end.")
 @click.option("--nowcast", is_flag=True, help="Complete the latest truncated counts instead.")
+@click.option("--hub", metavar="LOCATION", help="Print the hubverse's CSV, for this location.")
+@click.option("--target", metavar="NAME", help="With --hub, the name of the series.")
+@click.option("--reference-date", metavar="DATE", help="With --hub, the date of horizon 0.")
+@click.option("--samples", type=click.IntRange(1), metavar="N", help="With --hub, N paths.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @json_option
 def forecast(
@@ -64,6 +71,7 @@ def forecast(
     horizon: float | None,
     until: str | None,
     nowcast: bool,
+    hub: str | None,
     as_csv: bool,
     as_json: bool,
     **flags: Any,
@@ -72,6 +80,9 @@ def forecast(
 
     By default that is four rows, and for dates at least 14 days.
     """
+    for_hub = {key: flags.pop(key) for key in ("target", "reference_date", "samples")}
+    if hub is None and any(for_hub.values()):
+        raise eb.EpibayesError("--target, --reference-date and --samples go with --hub LOCATION.")
     for key in ("set", "scale"):
         flags[key] = assignments(flags[key], f"--{key}")
     changes = {key: value for key, value in flags.items() if value not in (None, {})}
@@ -81,13 +92,19 @@ def forecast(
         raise eb.EpibayesError("--nowcast looks back. Leave out the scenario and the horizon.")
     if as_csv and as_json:
         raise eb.EpibayesError("Give --csv or --json, not both.")
+    if hub is not None and (nowcast or changes or as_json):
+        raise eb.EpibayesError("--hub takes none of --nowcast, --set, --scale and --json.")
     fit = eb.load(directory)
+    if hub is not None:
+        printing.caution(fit, err=True)
+        table = fit.hub_forecast(horizon, name, until=until, location=hub, **for_hub)
+        return click.echo(to_csv(table, index=False, float_format="%.10g"), nl=False)
     frame = fit.nowcast() if nowcast else fit.forecast(horizon, name, until=until, **changes)
     printing.caution(fit, err=as_json or as_csv)
     if as_json:
         return printing.records(_dated(frame))
     if as_csv:
-        return click.echo(_dated(frame).to_csv(index=False, lineterminator="\n"), nl=False)
+        return click.echo(to_csv(_dated(frame), index=False), nl=False)
     what = "Counts once all reports are in" if nowcast else "Values that will be reported"
     click.echo(f"{what}: medians, with 50% and 95% equal-tailed intervals.")
     _print_values(frame, "so far" if nowcast else "observed")
@@ -95,7 +112,15 @@ def forecast(
     return printing.caveats(fit)
 
 
-@click.command(short_help="Score a study's forecasts from earlier dates.")
+def _versions(study: Study) -> str | Path | None:
+    """The table that the study's data came from, if it has versions."""
+    if revisions.remembered(study).get("as_of") is None:
+        return None
+    given = click.get_current_context().params["study_data"]
+    return given or file_options(str(chosen_file())).get("file")
+
+
+@click.command()
 @study_options
 @click.option("--origins", "count", type=int, metavar="N", help="How many; by default 4.")
 @click.option("--origin", "dates", multiple=True, metavar="DATE", help="A last date fitted.")
@@ -126,19 +151,22 @@ def backtest(
     """Fit STUDY up to each origin, forecast, and score against what came and a naive baseline.
 
     Each horizon is scored on the values since the horizon before: 7 and 14 on days 1 to 7 and 8 to
-    14. --out gets scores.csv, forecasts.csv and fits.csv.
+    14. With --as-of, each origin has only the data that were known then. --out gets
+    scores.csv, forecasts.csv and fits.csv.
     """
     if dates and count is not None:
         raise eb.EpibayesError("Give --origins or --origin, not both.")
     origins = dates or (4 if count is None else count)
     folder = out and out / "tasks"
-    result = study().backtest(
-        origins, horizons or None, directory=folder, progressbar=not quiet, **settings
-    )
+    declared = study()
+    settings |= {"directory": folder, "progressbar": not quiet, "versions": _versions(declared)}
+    result = declared.backtest(origins, horizons or None, **settings)
     if out is not None:
-        _dated(result.scores).to_csv(out / "scores.csv", index=False)
-        _dated(result.forecasts).drop(columns="index").to_csv(out / "forecasts.csv", index=False)
-        _dated(result.fits).to_csv(out / "fits.csv", index=False)
+        write_csv(_dated(result.scores), out / "scores.csv", index=False)
+        write_csv(
+            _dated(result.forecasts).drop(columns="index"), out / "forecasts.csv", index=False
+        )
+        write_csv(_dated(result.fits), out / "fits.csv", index=False)
     if as_json:
         return printing.records(result.scores.reset_index())
     return click.echo(result.table())

@@ -6,10 +6,11 @@ import dataclasses
 from typing import Any
 
 from epibayes.analysis.forecasting import forecasts
+from epibayes.arrays import Moment
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules import Schedule, Stages
 from epibayes.simulation.runs import Run
-from epibayes.specification import walks
+from epibayes.specification import inputs, walks
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.observations import Observation
 from epibayes.specification.parameters import Parameters, parts
@@ -17,10 +18,20 @@ from epibayes.specification.series import Series
 from epibayes.specification.values import Values
 
 
-def as_known_at(study: Declaration, date: Any) -> Declaration:
-    """The study fitted up to `date`. Default priors are scaled by those rows alone."""
-    observe = {name: _without_defaults(series) for name, series in study.series.items()}
-    return study.replace(fit_until=date, observe=observe)
+def as_known_at(study: Declaration, date: Moment, foresight: bool = False) -> Declaration:
+    """The study fitted up to `date`. Default priors are scaled by those rows alone.
+
+    Without `foresight` its covariates end there too, unless they are known ahead.
+    """
+    parameters, clock = study.parameters, study.clock
+    if not foresight:
+        parameters = inputs.as_known_at(parameters, study.data, clock, clock.time(date))
+    return study.replace(fit_until=date, observe=as_declared(study), parameters=parameters)
+
+
+def as_declared(study: Declaration) -> dict[str, Observation]:
+    """Its observations without the default priors, which are scaled to the data at hand."""
+    return {name: _without_defaults(series) for name, series in study.series.items()}
 
 
 def _without_defaults(series: Series) -> Observation:
@@ -41,7 +52,7 @@ def without_foresight(run: Run) -> Run:
 
     def ahead(part: Any) -> bool:
         dated = isinstance(part, Schedule) and not walks.is_walk(part)
-        return dated and bool((part.times(clock) >= now).any())
+        return dated and part.known_at(clock, now) is None
 
     definitions: dict[str, Any] = dict(run.values.parameters)
     given = dict(run.values.given)

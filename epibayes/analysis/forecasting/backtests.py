@@ -14,15 +14,15 @@ import pandas as pd
 from epibayes.analysis import summary
 from epibayes.analysis.checks import convergence
 from epibayes.analysis.checks.predictive import is_running_total
-from epibayes.analysis.decisions.counterfactuals import ready
-from epibayes.analysis.forecasting import forecasts, scoring
-from epibayes.analysis.forecasting.as_of import as_known_at, without_foresight
+from epibayes.analysis.forecasting import forecasts, refits, scoring
+from epibayes.analysis.forecasting.as_of import as_known_at
+from epibayes.analysis.forecasting.versions import Versions
 from epibayes.batches import Failure, run_batch
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.inference import fitting
 from epibayes.inference.samplers.settings import Settings
-from epibayes.simulation.draws import Draws, predict
+from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
 
 _DRAWS = 1000
@@ -41,7 +41,8 @@ class Backtest:
     ----------
     scores
         By series and horizon: the number of values, the coverage of the 95% band, the mean CRPS,
-        and its ratio to the baseline's, on the data's scale and on log(1 + y).
+        and its ratio to the baseline's, on the data's scale and on log(1 + y). Then the weighted
+        interval score "wis", its three parts, and "wis_log".
     forecasts
         Each value that was forecast: its origin, band and scores, and the baseline's.
     fits
@@ -73,8 +74,12 @@ class Backtest:
         origins = ", ".join(str(plain(origin)) for origin in self.fits.index)
         shares = dict.fromkeys(["coverage", "baseline_coverage"], "{:.0%}".format)
         ratios = dict.fromkeys(["relative", "relative_log"], "{:.2f}".format)
-        table = self.scores.reset_index().to_string(
-            index=False, formatters=shares | ratios, float_format="{:.4g}".format, na_rep=""
+        table = (
+            self.scores.drop(columns=list(scoring.WIS[1:]))
+            .reset_index()
+            .to_string(
+                index=False, formatters=shares | ratios, float_format="{:.4g}".format, na_rep=""
+            )
         )
         return "\n".join([f"Forecasts from {origins}", table, _LEGEND])
 
@@ -89,18 +94,20 @@ def backtest(
     foresight: bool,
     settings: Mapping[str, Any],
     batch: Mapping[str, Any],
+    versions: Versions | None = None,
 ) -> Backtest:
-    """See `Study.backtest`."""
+    """See `Study.backtest`. With `versions`, each origin has the data of its first release."""
     if study.data is None or not study.series:
         raise EpibayesError("A backtest needs data to fit and to forecast. Give the study some.")
     if not study.definitions.priors:
         raise EpibayesError("A backtest needs something to estimate. Give a parameter a prior.")
     Settings(**settings)
     horizons = _horizons(study, horizons)
-    dates = _origins(study, origins, horizons[-1])
+    dates = _origins(study, origins, horizons[-1], versions)
     shared = {"study": study.to_dict(), "ahead": horizons[-1]}
     shared |= {"foresight": bool(foresight), "settings": dict(settings)}
-    results = run_batch(_forecast, dates, shared=shared, label="Backtest", **batch)
+    tasks = [{"date": date, "known": versions and _known(study, versions, date)} for date in dates]
+    results = run_batch(_forecast, tasks, shared=shared, label="Backtest", **batch)
     parts, fits = [], []
     for date, result in zip(dates, results, strict=True):
         if isinstance(result, Failure):
@@ -133,13 +140,16 @@ def _horizons(study: Declaration, given: Any) -> list[float]:
     return [int(h) if h.is_integer() else h for h in chosen]
 
 
-def _origins(study: Declaration, given: Any, ahead: float) -> list[Any]:
+def _origins(study: Declaration, given: Any, ahead: float, versions: Versions | None) -> list[Any]:
     """Rows of the data, in order."""
     rows = study.data.index
     times = study.clock.times(rows)
     if isinstance(given, numbers.Integral) and not isinstance(given, bool):
         room = (times <= forecasts.origin(study)) & (times + ahead <= times[-1] + 1e-9)
         usable = np.flatnonzero(room)[(times <= forecasts.origin(study)).sum() // 3 :]
+        if versions is not None:
+            ends = versions.rows.dropna().groupby("as_of")["date"].max().cummax()
+            usable = usable[rows[usable].isin(ends)]
         if not 1 <= int(given) <= len(usable):
             raise EpibayesError(
                 f"There is room for {len(usable)} origins after the first third of the data and "
@@ -164,24 +174,39 @@ def _ahead(study: Declaration, ahead: float) -> pd.Index:
     return study.timeline.through(study.clock.at(min(forecasts.origin(study) + ahead, last)))
 
 
-def _forecast(shared: Mapping[str, Any], date: Any) -> dict[str, Any]:
+def _known(study: Declaration, versions: Versions, date: Any) -> dict[str, Any]:
+    """The data and their backfill as they stood when the row for `date` was first published."""
+    rows = versions.rows
+    reaching = rows.loc[(rows["date"] >= moment(date)) & rows["value"].notna(), "as_of"]
+    then = versions.known_on(reaching.min() if len(reaching) else versions.releases[-1])
+    if then.dates[-1] > moment(date):
+        raise EpibayesError(
+            f"No release of the data ends on {date}: the first that has that row goes on to "
+            f"{plain(then.dates[-1])}. Choose origins on which a release ends."
+        )
+    index = study.data.index
+    data = then.table().reindex(index[index <= moment(date)], columns=study.data.columns)
+    return refits.Change(data, backfill=refits.learn_backfill(study, then)[""]).to_dict()
+
+
+def _forecast(shared: Mapping[str, Any], task: Mapping[str, Any]) -> dict[str, Any]:
     """One origin: draws of each series for the rows after it, and the verdict on the fit."""
-    study = as_known_at(Declaration.from_dict(shared["study"]), date)
+    date = task["date"]
+    whole = as_known_at(Declaration.from_dict(shared["study"]), date, shared["foresight"])
+    study = refits.Change.from_dict(task["known"]).applied(whole) if task["known"] else whole
     given = dict(shared["settings"])
     seed = np.random.default_rng([given.pop("seed"), *str(date).encode()]).integers(2**32)
-    settings = Settings(int(seed), **given, cores=1, progressbar=False)
+    settings = Settings(int(seed), **given, cores=1, progressbar=False, lean=True)
     groups, record = fitting.fit(study, settings, refine=True)
     table = summary.summarize(groups["posterior"], chains=record["sampler"] != "map")
     diagnosis = convergence.diagnose(table, groups.get("sample_stats"), record)
     draws = Draws.fitted(study, groups, record)
-    index, rng = _ahead(study, shared["ahead"]), settings.rng("forecast")
-    drawn = ready(draws.thinned(_DRAWS), None, index).collect(
-        lambda run: predict(run if shared["foresight"] else without_foresight(run), rng, "last"),
-        index=index,
-    )
+    index, rng = _ahead(whole, shared["ahead"]), settings.rng("forecast")
+    drawn = refits.predictions(draws, index, rng, shared["foresight"])
     fit = {key: getattr(diagnosis, key) for key in ("converged", *_DIAGNOSTICS)}
     later = {f"series:{k}": v[:, len(study.fitted_index) :] for k, v in drawn.items()}
-    return {"fit": fit | {"verdict": repr(diagnosis)}, **later}
+    seen = {f"seen:{name}": series.values for name, series in study.series.items()}
+    return {"fit": fit | {"verdict": repr(diagnosis)}, **later, **seen}
 
 
 def _scored(
@@ -198,16 +223,16 @@ def _scored(
         rows = np.flatnonzero(used[fitted:] & np.isfinite(observed))
         drawn = result[f"series:{name}"][:, rows]
         drawn = drawn[np.isfinite(drawn).all(axis=1)]
-        if not (len(rows) and len(steps) and len(drawn)):
+        if not (len(rows) and len(steps) and len(drawn) and len(result[f"seen:{name}"])):
             continue
         totals, logged = is_running_total(study, series), bool(series.target.min() >= 0)
         naive = (
-            scoring.baseline(series.values, steps[-1], _DRAWS, [seed, fitted], totals, log)
+            scoring.baseline(result[f"seen:{name}"], steps[-1], _DRAWS, [seed, fitted], totals, log)
             for log in (False, True)
         )
         candidates = [drawn, *(paths[:, steps[-len(observed) :][rows] - 1] for paths in naive)]
         ours, theirs, on_logs = (scoring.score(observed[rows], x, logged) for x in candidates)
-        theirs["log_crps"] = on_logs["log_crps"]
+        theirs |= {key: on_logs[key] for key in ("log_crps", "wis_log")}
         where = {
             "origin": study.fitted_index[-1],
             "series": name,

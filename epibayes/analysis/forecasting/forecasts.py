@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epibayes.analysis.decisions.counterfactuals import ready
+from epibayes.analysis.forecasting import hubs
 from epibayes.dynamics.clock import plain, usual_interval
 from epibayes.errors import EpibayesError
 from epibayes.simulation import observing
@@ -101,6 +102,32 @@ def forecast(draws: Draws, scenario: Scenario | None, index: pd.Index, seed: int
     return _table((study.series[k], index[rows], drawn[k][:, rows]) for k, rows in due.items())
 
 
+def for_hub(
+    draws: Draws,
+    scenario: Scenario | None,
+    index: pd.Index,
+    seed: int,
+    labels: Mapping[str, Any],
+    samples: int | None,
+) -> pd.DataFrame:
+    """The forecast as a hub's quantiles, or as so many `samples`. See `Fit.hub_forecast`."""
+    study, drawn = draws.study, simulate(draws, scenario, index, seed)
+    later = np.arange(len(index)) >= len(study.fitted_index)
+    reference = labels["reference_date"] or index[later][0]
+    parts = []
+    for name, target in hubs.targets(list(study.series), labels["target"]).items():
+        if (due := later & study.series[name].surveillance.due(index)).any():
+            paths = drawn[name][:, due]
+            own = {**labels, "reference_date": reference, "target": target}
+            ahead = hubs.horizons(index[due], reference, index[study.series[name].used(index)])
+            kind = "quantile" if samples is None else "sample"
+            solved = paths[np.isfinite(paths).all(axis=1)]
+            parts.append(hubs.to_hub(solved, index[due], ahead, own, kind, samples or 0))
+    if not parts:
+        raise EpibayesError(f"No value is due by {plain(index[-1])}. Look further ahead.")
+    return pd.concat(parts, ignore_index=True)
+
+
 def _table(parts: Iterable[tuple[Series, pd.Index, np.ndarray]]) -> pd.DataFrame:
     tables, warnings = {}, []
     for series, index, drawn in parts:
@@ -127,9 +154,12 @@ def _table(parts: Iterable[tuple[Series, pd.Index, np.ndarray]]) -> pd.DataFrame
 def nowcast(draws: Draws, seed: int) -> pd.DataFrame:
     """The final count of each fitted row that still lacks over 0.1% of its reports."""
     study, rng = draws.study, np.random.default_rng([seed, *b"nowcast"])
-    truncated = {k: s for k, s in study.series.items() if s.surveillance.truncation and len(s.rows)}
+    truncated = {k: s for k, s in study.series.items() if _fills_up(s)}
     if not truncated:
-        raise EpibayesError("No series is truncated, so all counts are final. Give a truncation.")
+        raise EpibayesError(
+            "No series is truncated, so all counts are final. Give a truncation, or data with "
+            "versions (--as-of COLUMN)."
+        )
     for name, series in truncated.items():
         if not can_nowcast(series):
             raise EpibayesError(
@@ -138,21 +168,30 @@ def nowcast(draws: Draws, seed: int) -> pd.DataFrame:
             )
     parts = []
     for series in truncated.values():
-        found = draws.collect(
-            lambda run, series=series: _completed(series, run, rng),  # type: ignore[misc]
-            index=study.fitted_index,
-        )
-        unfinished = np.nanmean(found["arrived"], axis=0) < 0.999
-        unfinished[-1] = True
-        rows = study.fitted_index[series.rows[unfinished]]
-        parts.append((series, rows, found["final"][:, unfinished]))
+        rows, final = completed(series, draws, rng)
+        parts.append((series, study.fitted_index[rows], final))
     return _table(parts)
+
+
+def completed(
+    series: Series, draws: Draws, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a series that are unfinished, and their final counts: (draw, row)."""
+    found = draws.collect(lambda run: _completed(series, run, rng), index=draws.study.fitted_index)
+    unfinished = np.nanmean(np.abs(found["arrived"] - 1), axis=0) > 0.001
+    unfinished[-1] = True
+    return series.rows[unfinished], found["final"][:, unfinished]
+
+
+def _fills_up(series: Series) -> bool:
+    given = series.observation
+    return bool(len(series.rows)) and not (given.truncation is None and given.backfill is None)
 
 
 def can_nowcast(series: Series) -> bool:
     """Whether it is a truncated series of plain counts."""
     counts = series.family.name in ("poisson", "negbin") and not series.observation.cumulative
-    return bool(series.surveillance.truncation and counts and len(series.rows))
+    return counts and _fills_up(series)
 
 
 def _completed(series: Series, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -164,4 +203,8 @@ def _completed(series: Series, run: Run, rng: np.random.Generator) -> dict[str, 
     late = mean * np.maximum(1 / arrived - 1, 0)
     if size:
         late, size = late * (size[0] + seen) / (size[0] + mean), [size[0] + seen]
-    return {"final": seen + series.family.sample(rng, late, *size), "arrived": arrived}
+    # Where reports tend to be withdrawn, each stands with the same chance.
+    standing = (
+        rng.binomial(seen.astype(int), 1 / np.fmax(arrived, 1)) if (arrived > 1).any() else seen
+    )
+    return {"final": standing + series.family.sample(rng, late, *size), "arrived": arrived}

@@ -41,6 +41,21 @@ def horizons(dates: pd.Index, reference: object, rows: pd.Index) -> np.ndarray:
     return (apart + np.floor(first[nearby] + 1e-9)).astype(int)
 
 
+def targets(names: Sequence[str], given: str | Mapping[str, str] | None) -> dict[str, str]:
+    """The hub's name for each series; by default its own."""
+    if isinstance(given, str) and len(names) > 1:
+        raise EpibayesError(
+            f"The model has several series. Say which is the target, as in {names[0]}={given}."
+        )
+    chosen = {names[0]: given} if isinstance(given, str) else dict(given or {})
+    for name in (name for name in chosen if name not in names):
+        raise EpibayesError(f"There is no series '{name}'. {nearest(name, names)}")
+    targets = {name: chosen.get(name, name) for name in names}
+    if len(set(targets.values())) < len(names):
+        raise EpibayesError("Two series have the same target. Give each its own.")
+    return targets
+
+
 def to_hub(
     drawn: np.ndarray,
     dates: pd.Index,

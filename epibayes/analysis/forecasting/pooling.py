@@ -41,6 +41,7 @@ class Pooled:
     mu: np.ndarray
     sigma: np.ndarray
     note: str = ""
+    axes: str = ""  # the arguments that give its prior a shape
 
     @classmethod
     def of(cls, study: Declaration, name: str, own: Sequence[str] = ()) -> Pooled:
@@ -71,8 +72,16 @@ class Pooled:
             f"For pooling, the {declared} prior of {name} is replaced by the {family} that has the "
             "same mean and sd on its scale."
         )
+        dims, shape = priors[name].dims, list(drawn.shape[1:])
+        axes = f", dims={list(dims)}" if dims else f", shape={shape}" * bool(shape)
         moments = np.asarray(drawn.mean(0)), np.asarray(drawn.std(0))
-        return cls(name, family, *moments, note * (family != declared))
+        return cls(name, family, *moments, note * (family != declared), axes)
+
+    def prior(self, mu: np.ndarray, sigma: np.ndarray) -> tuple[str, dict[str, np.ndarray]]:
+        """A prior of its family, and the fixed parameters that hold its arguments."""
+        stem = f"_pooled_{self.name}"
+        text = f"{self.family}(mu={stem}_mu, sigma={stem}_sigma{self.axes})"
+        return text, {f"{stem}_mu": mu, f"{stem}_sigma": sigma}
 
     def standardized(self, draws: np.ndarray) -> np.ndarray:
         """(draw, element), which are standard normal under the prior."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.analysis.forecasting.hubs import LEVELS
+
 _RECENT = 28  # changes that the baseline draws from
 SCORES = ["values", "coverage", "crps", "baseline_crps", "relative", "relative_log"]
 ALL = "all"
-INTERVAL_SCORES = (
-    *("wis", "dispersion", "overprediction", "underprediction", "wis_log"),
-    *("coverage_50", "coverage_95"),
-)
+WIS = ("wis", "dispersion", "overprediction", "underprediction", "wis_log")
+INTERVAL_SCORES = (*WIS, "coverage_50", "coverage_95")
 
 
 def baseline(
@@ -66,7 +66,7 @@ def interval_scores(
 
 
 def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np.ndarray]:
-    """For each value: the 95% band, whether it holds, and the CRPS, also of log(1 + y)."""
+    """For each value: the 95% band, whether it holds, the CRPS and the interval scores."""
     import scoringrules
 
     def crps(y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -74,6 +74,8 @@ def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np
 
     low, median, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
     logs = (np.log1p(np.maximum(x, 0)) for x in (observed, drawn))
+    levels = np.array(LEVELS)
+    by_intervals = interval_scores(observed, np.quantile(drawn, levels, axis=0).T, levels)
     return {
         "q2.5": low,
         "median": median,
@@ -81,7 +83,7 @@ def score(observed: np.ndarray, drawn: np.ndarray, logged: bool) -> dict[str, np
         "covered": (low <= observed) & (observed <= high),
         "crps": crps(observed, drawn),
         "log_crps": crps(*logs) if logged else np.full(len(observed), np.nan),
-    }
+    } | {key: by_intervals[key] for key in WIS}
 
 
 def summarize(forecasts: pd.DataFrame) -> pd.DataFrame:
@@ -91,14 +93,14 @@ def summarize(forecasts: pd.DataFrame) -> pd.DataFrame:
     """
     groups = forecasts.groupby(["series", "horizon"], sort=False)
     scores = ["covered", "crps", "log_crps"]
-    means = groups[[*scores, *(f"baseline_{key}" for key in scores)]].mean()
+    means = groups[[*scores, *WIS, *(f"baseline_{key}" for key in scores)]].mean()
     table = means.assign(
         values=groups.size(),
         coverage=means["covered"],
         relative=means["crps"] / means["baseline_crps"],
         relative_log=means["log_crps"] / means["baseline_log_crps"],
         baseline_coverage=means["baseline_covered"],
-    )[[*SCORES, "baseline_coverage"]]
+    )[[*SCORES, "baseline_coverage", *WIS]]
     if forecasts["series"].nunique() == 1:
         return table.sort_index()
     pooled = forecasts.groupby("horizon")

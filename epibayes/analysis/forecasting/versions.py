@@ -58,14 +58,19 @@ class Versions:
         """The dates on which anything was published."""
         return pd.Index(self.rows["as_of"].unique())
 
-    def known_on(self, date: object) -> Self:
-        """Only what had been published by `date`."""
+    def checked(self, date: object) -> pd.Timestamp | float:
+        """A date or a plain time, whichever the data have."""
         when = moment(date)
         if isinstance(when, pd.Timestamp) != isinstance(self.releases, pd.DatetimeIndex):
             raise EpibayesError(
                 f"{plain(when)} does not fit the data's times. Write it like "
                 f"{plain(self.releases[-1])}."
             )
+        return when
+
+    def known_on(self, date: object) -> Self:
+        """Only what had been published by `date`."""
+        when = self.checked(date)
         if when < self.releases[0]:
             raise EpibayesError(
                 f"Nothing was known on {plain(when)}. Give a date from "
@@ -75,7 +80,7 @@ class Versions:
 
     def since(self, date: object) -> Self:
         """Only the values dated `date` or later."""
-        return type(self)(self.rows[self.rows["date"] >= moment(date)])
+        return type(self)(self.rows[self.rows["date"] >= self.checked(date)])
 
     @functools.cached_property
     def latest(self) -> pd.DataFrame:
@@ -92,6 +97,11 @@ class Versions:
         dates = dates[dates <= filled.max()] if len(filled) else dates
         return dates.rename("date" if isinstance(dates, pd.DatetimeIndex) else "time")
 
+    def last_date(self, series: Sequence[str]) -> pd.Timestamp | float:
+        """The last on which any group has a value of these series."""
+        filled = self.latest.reindex(columns=series).dropna(how="all").index
+        return moment(filled.get_level_values("date").max() if len(filled) else self.dates[-1])
+
     def table(self, group: str = "") -> pd.DataFrame:
         """One group's newest values. Empty rows carry it to the last date of any group."""
         own = self.latest.loc[group]
@@ -99,13 +109,13 @@ class Versions:
         rows = own.index[own.index <= self.dates[-1]].append(later)
         return own.reindex(rows.rename(self.dates.name))
 
-    def backfill(self, series: str, rows: pd.Index | None = None) -> dict[str, Backfill]:
-        """For each group, how complete the last of `rows` are; empty if nothing was ever revised.
+    def backfill(self, series: str) -> dict[str, Backfill]:
+        """For each group, how complete the last rows are; empty if nothing was ever revised.
 
         This is the chain ladder: a count grows by a factor from each release to the next, which
         depends on its age. Each group's factors are shrunk towards those of all groups.
         """
-        rows = self.dates if rows is None else rows
+        rows = self.dates
         if len(self.releases) < 2 or len(rows) < 2:
             return {}
         ladder = _Ladder(self, series)

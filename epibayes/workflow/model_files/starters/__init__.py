@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from epibayes.errors import EpibayesError, nearest
+
+if TYPE_CHECKING:
+    from epibayes.specification.declaration import Declaration
+
+RESPIRATORY = Path(__file__).with_name("respiratory.toml")
 
 # By name: the definition, its comment, and the value in the example data.
 _PARAMETERS: dict[str, tuple[str, str, float | None]] = {
@@ -40,6 +48,7 @@ class Starter:
     flows: dict[str, str]
     days: int = 100
     series: dict[str, str] = field(default_factory=dict)
+    start = "2023-12-31"  # of the example data
 
     @property
     def _used(self) -> dict[str, tuple[str, str, float | None]]:
@@ -50,6 +59,10 @@ class Starter:
     def values(self) -> dict[str, float]:
         """The parameters that the example data are simulated from."""
         return {name: value for name, (_, _, value) in self._used.items() if value is not None}
+
+    def values_for(self, study: Declaration) -> dict[str, Any]:
+        """A value for every prior of the starter's study."""
+        return dict(self.values)
 
     def text(self, name: str, data: str | None) -> str:
         """The model file called `name`, which names `data` as its example data."""
@@ -74,6 +87,25 @@ class Starter:
         )
 
 
+@dataclass(frozen=True)
+class SeasonalStarter(Starter):
+    """A model file that ships beside this module, and whose example data are one season's."""
+
+    start = "2023-08-26"
+
+    def values_for(self, study: Declaration) -> dict[str, Any]:
+        """The priors' medians, and a drift that stays at its mean."""
+        steps = re.search(r"shape=(\d+)", str(study.definitions["drift_steps"]))
+        named = {"first_rate": 3e-6, "saturation": 13, "drift_mean": 1.12, "alpha_admissions": 150}
+        return named | {"drift_steps": [0] * int(steps[1] if steps else 0)}
+
+    def text(self, name: str, data: str | None) -> str:
+        """The model file called `name`, which names `data` as its example data."""
+        text = RESPIRATORY.read_text(encoding="utf-8").replace(RESPIRATORY.name, name)
+        example = f"# Not real data: they are simulated from this model.\nfile = {data}"
+        return text.replace('# file = "admissions.csv"', example) if data else text
+
+
 STARTERS = {
     "sir": Starter("Susceptible, infectious, recovered", _SIR),
     "seir": Starter("SIR with a latent period", _SEIR, 140),
@@ -82,6 +114,7 @@ STARTERS = {
     "seirs": Starter("SEIR with waning immunity", _SEIR | _WANING, 300),
     "sird": Starter("SIR with deaths", _SIR | _DEATH, 100, {"deaths": "death"}),
     "seird": Starter("SEIR with deaths", _SEIR | _DEATH, 140, {"deaths": "death"}),
+    "respiratory": SeasonalStarter("A season of weekly hospital admissions", {}, 22 * 7),
 }
 
 
