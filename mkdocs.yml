@@ -39,6 +39,7 @@ nav:
       - inference.md
       - checks.md
       - forecasts.md
+      - weekly.md
       - scenarios.md
       - decisions.md
       - rt.md

@@ -11,6 +11,7 @@ from epibayes.released import MovedModules
 
 if TYPE_CHECKING:
     from epibayes import papers as papers
+    from epibayes.analysis.forecasting.hubs import ensemble as ensemble
     from epibayes.analysis.renewal import estimate_rt as estimate_rt
     from epibayes.dynamics.schedules import Linear as linear  # noqa: F401
     from epibayes.dynamics.schedules import Logistic as logistic  # noqa: F401
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
     from epibayes.workflow.model_files.reading import read_model as read_model
     from epibayes.workflow.outside_draws import from_idata as from_idata
     from epibayes.workflow.particle_filter import ParticleFilter as ParticleFilter
+    from epibayes.workflow.regions.regions import Regions as Regions
+    from epibayes.workflow.revisions import score_forecasts as score_forecasts
     from epibayes.workflow.side_by_side import compare_published as compare_published
     from epibayes.workflow.study import Study as Study
 
@@ -55,11 +58,13 @@ _PUBLIC = {
     "ParticleFilter": "workflow.particle_filter:ParticleFilter",
     "Prior": "specification.priors:Prior",
     "Published": "specification.published:Published",
+    "Regions": "workflow.regions.regions:Regions",
     "Scenario": "specification.scenarios:Scenario",
     "Study": "workflow.study:Study",
     "System": "dynamics.system:System",
     "compare_fits": "workflow.comparing:compare_fits",
     "compare_published": "workflow.side_by_side:compare_published",
+    "ensemble": "analysis.forecasting.hubs:ensemble",
     "estimate_rt": "analysis.renewal:estimate_rt",
     "format_table": "report.tables:format_table",
     "from_idata": "workflow.outside_draws:from_idata",
@@ -79,6 +84,7 @@ _PUBLIC = {
     "random_walk": "dynamics.schedules.drift:RandomWalk",
     "read_model": "workflow.model_files.reading:read_model",
     "read_table": "tables:read_table",
+    "score_forecasts": "workflow.revisions:score_forecasts",
     "stages": "dynamics.schedules:Stages",
     "tanh": "dynamics.schedules:Tanh",
     "write_report": "report.page:write_report",

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SEED = click.IntRange(min=0)
-_LISTED = "\n".join(f"{name:6} {each.title}" for name, each in STARTERS.items())
+_LISTED = "\n".join(f"{name:12} {each.title}" for name, each in STARTERS.items())
 
 
 @click.command(short_help="Write a model file to start from.", epilog=f"\b\nStarters:\n{_LISTED}")
@@ -54,8 +54,8 @@ def _example(chosen: Starter) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.toml")
         path.write_text(chosen.text(path.name, None), encoding="utf-8")
-        study = read_model(path, start="2023-12-31")
-    return study.at(chosen.values).simulate(until=study.clock.at(chosen.days), seed=1)
+        study = read_model(path, start=chosen.start)
+    return study.at(chosen.values_for(study)).simulate(until=study.clock.at(chosen.days), seed=1)
 
 
 def _write(path: Path, text: str) -> None:

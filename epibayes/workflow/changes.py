@@ -27,15 +27,25 @@ def read_observed(
     parameters: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """The observed columns of a table. `columns` need name only those that differ in the file."""
-    wanted = columns_of(observe, parameters)
-    names = wanted["columns"] or []
+    names = columns_of(observe, parameters)["columns"] or []
     if isinstance(source, pd.Series) and len(names) == 1:
         source = source.rename(names[0])
+    return read_table(source, **table_request(observe, options, parameters))
+
+
+def table_request(
+    observe: Mapping[str, Observation],
+    options: Mapping[str, Any],
+    parameters: Mapping[str, Any] | None,
+) -> dict[str, Any]:
+    """The reader's options, with the observed columns selected and checked."""
+    wanted = columns_of(observe, parameters)
+    names = wanted["columns"] or []
     given = Options.from_keywords({"columns": options.get("columns")}).columns
     if len(names) == len(given) == 1 and all([k] == v for k, v in given.items()):
         given = dict(zip(names, given.values(), strict=True))
     columns = {name: [name] for name in names} | given
-    return read_table(source, **{**wanted, **options, "columns": columns or None})
+    return {**wanted, **options, "columns": columns or None}
 
 
 def mapped(value: Any, change: Callable[[str], str], leave: Collection[str] = ()) -> Any:
@@ -99,7 +109,7 @@ def redefined(study: Declaration, definitions: Mapping[str, Any]) -> dict[str, A
             observe[series] = dataclasses.replace(observe[series], **{field: value})
         elif implied and hasattr(parameters.get(owner), part):
             parameters[owner] = dataclasses.replace(parameters[owner], **{part: value})
-        elif name in study.definitions and not implied:
+        elif name in study.definitions and (not implied or part == "steps"):
             parameters[name] = value
         else:
             known = [k for k in (*study.definitions, *states) if k[0] != "_" and k != name]

@@ -41,7 +41,7 @@ from epibayes.simulation.labels import by_chain, labelled
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.published import Published
 from epibayes.specification.scenarios import Scenario
-from epibayes.workflow import display, plots, storage
+from epibayes.workflow import display, plots, revisions, storage
 from epibayes.workflow.arviz_data import with_terms_by_series
 from epibayes.workflow.estimate import Estimate, StudyT
 from epibayes.workflow.migrations import FORMAT
@@ -491,6 +491,58 @@ class Fit(Estimate[StudyT]):
             change = (change or Scenario()) + Scenario.from_dict(changes)
         index = forecasts.rows_ahead(self.study, horizon, until)
         return _warned(forecasts.forecast(self._draws(), change, index, self.record["seed"]))
+
+    def hub_forecast(
+        self,
+        horizon: float | None = None,
+        scenario: str | Scenario | None = None,
+        *,
+        location: str,
+        until: Any = None,
+        target: str | Mapping[str, str] | None = None,
+        reference_date: Any = None,
+        samples: int | None = None,
+    ) -> pd.DataFrame:
+        """The forecast in the hubverse's format.
+
+        Parameters
+        ----------
+        horizon, scenario, until
+            As in `forecast`.
+        location, target
+            The hub's names for the place and the series. Several series take names by series.
+        reference_date
+            The date of horizon 0; by default that of the first row forecast.
+        samples
+            So many paths, in place of the hubs' 23 quantiles.
+
+        Returns
+        -------
+        DataFrame
+        """
+        index = forecasts.rows_ahead(self.study, horizon, until)
+        labels = {"location": location, "target": target, "reference_date": reference_date}
+        change, seed = self.study.scenario(scenario), self.record["seed"]
+        return forecasts.for_hub(self._draws(), change, index, seed, labels, samples)
+
+    def update(self, data: pd.DataFrame | str | os.PathLike[str], **options: Any) -> Self:
+        """Fit the study to newer data, starting from what this fit has learned.
+
+        Parameters
+        ----------
+        data
+            The whole table again, or only its new and revised rows. It is read as the old one was.
+        **options
+            Those of `Study.fit`, and those of `read_table` that differ from before.
+
+        Returns
+        -------
+        Fit
+            The posterior of a fresh fit to all the data.
+        """
+        table, settings = revisions.split_options(self.record, options)
+        study: Any = revisions.updated(self.study, data, table)
+        return study.fit(warm_start=self, **settings)
 
     def nowcast(self) -> pd.DataFrame:
         """What the latest counts of truncated series will be once all their reports are in.

@@ -30,7 +30,7 @@ from epibayes.specification.declaration import Declaration
 from epibayes.specification.observations import Observation
 from epibayes.specification.records import from_record
 from epibayes.specification.validation import validate
-from epibayes.workflow import changes, display, plots, preflight, stages
+from epibayes.workflow import changes, display, plots, preflight, revisions, stages
 from epibayes.workflow.description import describe
 from epibayes.workflow.edited_model import UserModel
 from epibayes.workflow.fit import Fit
@@ -423,6 +423,7 @@ class Study(Declaration):
         horizons: float | Sequence[float] | None = None,
         *,
         foresight: bool = False,
+        versions: pd.DataFrame | str | os.PathLike[str] | None = None,
         sampler: str | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -446,6 +447,9 @@ class Study(Declaration):
         foresight
             Whether schedules go on to changes dated after the origin. By default they stay as they
             were then, since a forecaster would not have known of them.
+        versions
+            For data that were read with `as_of`, the table that they came from. Each origin then
+            has only what was known at the time.
         sampler, draws, tune, chains, target_accept
             As in `fit`.
         seed
@@ -467,7 +471,8 @@ class Study(Declaration):
         }
         batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
         settings |= {"target_accept": target_accept, "seed": 0 if seed is None else seed}
-        return backtests.backtest(self, origins, horizons, foresight, settings, batch)
+        known = revisions.for_backtest(self, versions)
+        return backtests.backtest(self, origins, horizons, foresight, settings, batch, known)
 
     def with_data(
         self, data: Any, *, start: Any = None, move: Mapping[Any, Any] | None = None, **options: Any
