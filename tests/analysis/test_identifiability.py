@@ -58,6 +58,41 @@ def test_a_narrowed_result_is_traced_to_the_prior_behind_it():
     assert table.loc["total", "verdict"] == "informed"
 
 
+def test_a_parameter_that_acts_alike_in_both_directions_is_seen():
+    posterior, prior, _ = normal_model(np.diag([0, 0, 99]))
+    a, b, c = posterior.values()
+    results = {
+        "square": a**2 + c,
+        "amplitude": np.hypot(a, b),
+        "season": a * np.sin(b),
+        "phase": np.cos(2 * b),
+        "informed": c**2 + 1e-3 * a**2,
+    }
+    table = Evidence(posterior, prior, {}).judge(results, prior)
+    assert list(table["verdict"]) == ["prior-driven"] * 4 + ["informed"]
+    assert table["rests_on"][["square", "phase"]].tolist() == ["a", "b"]
+    assert set(table.loc["amplitude", "rests_on"].split("; ")) == {"a", "b"}
+
+
+@pytest.mark.parametrize(
+    ("family", "centre"),
+    [
+        (scipy.stats.beta(4e-4, 2), 2e-4),
+        (scipy.stats.beta(4e-4, 2), 0.3),
+        (scipy.stats.beta(2, 4e-3), 0.7),
+        (scipy.stats.gamma(1e-3, scale=1e3), 40),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_prior_piled_against_its_bound_raises_no_alarm(family, centre, seed):
+    rng = np.random.default_rng(seed)
+    prior = {"a": family.rvs(500, random_state=rng)}
+    found = Findings()
+    found.add_identifiability(judged({"a": centre * rng.lognormal(0, 0.05, 2000)}, prior))
+    assert not found.warnings
+    assert found.identifiability.loc["a", "prior_share"] < 0.01
+
+
 def test_dependent_priors_count_once():
     prior_covariance = [[1, 0.9], [0.9, 1]]
     posterior, prior, covariance = normal_model(np.diag([2, 0]), prior_covariance)

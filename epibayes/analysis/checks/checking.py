@@ -48,7 +48,11 @@ def _factors(draws: Draws | None, groups: Mapping[str, Any], found: Findings) ->
     if draws is None:
         return factors
     with found.attempting("Sensitivity to a power of the prior"):
-        terms = PriorDensity(draws.study).log_density(draws.values)
+        if "log_prior" in groups:
+            stored = groups["log_prior"].items()
+            terms = {k: v.to_numpy().reshape(len(draws), -1).sum(axis=1) for k, v in stored}
+        else:
+            terms = PriorDensity(draws.study).log_density(draws.values)
         factors["prior"] = _finite(sum(terms[k] for k in identifiability.estimated(draws.study)))
     with found.attempting("Sensitivity to a power of the likelihood"):
         if "log_likelihood" not in groups:
@@ -191,7 +195,7 @@ def _expected(model: Linearisation, point: np.ndarray) -> pd.DataFrame:
     covariance = np.linalg.inv(np.eye(len(widths)) + matrix.T @ matrix)
     rows = {}
     for name, slope in model.gradients(point, widths).items():
-        if np.isfinite(slope).all():
+        if np.isfinite(slope).all() and slope @ slope > 0:
             variance = slope @ covariance @ slope
             pulls = (covariance @ slope) ** 2 / variance
             rows[name] = {

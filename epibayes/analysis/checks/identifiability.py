@@ -6,6 +6,10 @@ cov(z_j, g), and the sum of the squares of these is the "prior share" of g. In a
 is exactly the share of g's posterior precision that the priors supply: the rate at which its
 variance falls as the priors are raised to a power. Unlike a comparison of prior and posterior
 widths, it sees the prior behind a result that the data have narrowed for other reasons.
+
+A covariance is blind to a parameter that acts alike in both directions, as an amplitude does. So
+the variance of g that a prior-driven parameter explains along a curve is added, times that
+parameter's own share.
 """
 
 from __future__ import annotations
@@ -17,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes import compat
-from epibayes.analysis.checks.normal_scores import Scale, ranked, whitening
+from epibayes.analysis.checks.normal_scores import Scale, bends, ranked, whitening
 from epibayes.analysis.decisions import counterfactuals
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.simulation.draws import Draws
@@ -75,6 +79,7 @@ class Evidence:
     def __init__(self, posterior: Named, prior: Named | None, factors: Named) -> None:
         self.parameters, self._factors = list(posterior), factors
         self._scores = None
+        self._draws = np.column_stack([_filled(v) for v in posterior.values()])
         if prior is not None:
             scores = [Scale(prior[k], v).score(v) for k, v in posterior.items()]
             mixing = whitening(np.column_stack([prior[name] for name in posterior]))
@@ -99,8 +104,13 @@ class Evidence:
                 table.loc[name, ["contraction", "shift"]] = 1 - scores.var(), np.median(scores)
         if self._scores is not None:
             scores = self._scores[which]
-            pulls = (scores.T @ ranked(draws) / len(draws)) ** 2
+            targets, own = ranked(draws), ranked(self._draws[which])
+            pulls, own_pulls = ((scores.T @ x / len(draws)) ** 2 for x in (targets, own))
             chance = scores.var(axis=0).sum() / len(draws)
+            own_shares = np.minimum(own_pulls.sum(axis=0) - chance, 1)
+            driven = own_shares > MOSTLY
+            sources = own_pulls[:, driven] * own_shares[driven] / own_pulls[:, driven].sum(axis=0)
+            pulls += sources @ bends(targets, own[:, driven])
             table["prior_share"] = np.clip(pulls.sum(axis=0) - chance, 0, 1)
             table["rests_on"] = [main_sources(self.parameters, column) for column in pulls.T]
         return with_verdicts(table, self.parameters)

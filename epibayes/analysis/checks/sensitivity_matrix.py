@@ -151,9 +151,11 @@ class Linearisation:
         """
         assert self._prior is not None
         centre = np.quantile(self._prior, 0.5, axis=0, method="nearest")
+        scales = [Scale(self._prior[:, i]) for i in self.moved]
+        for i, scale in zip(self.moved, scales, strict=True):
+            centre[i] = scale.value(0) if scale.piled else centre[i]
         if not (self._fitted and len(self.moved)):
             return centre
-        scales = [Scale(self._prior[:, i]) for i in self.moved]
 
         def placed(scores: np.ndarray) -> np.ndarray:
             points = np.tile(centre, (len(scores), 1))
