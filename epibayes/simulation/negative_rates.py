@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,11 @@ from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.next_generation import infection_flows
 from epibayes.dynamics.next_generation.attribution import split_rates
+from epibayes.dynamics.next_generation.numbers import Named
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.processes.units import split
-from epibayes.simulation.runs import Run
+from epibayes.simulation.reproduction_view import View
 from epibayes.specification import units
 from epibayes.specification.scenarios import Scenario
 
@@ -46,8 +46,7 @@ def check_rates(draws: Draws, scenario: Scenario | None, index: pd.Index) -> Non
         if units.axes(study):
             pairs = [tuple(split(x).run(i) for x in pairs[0]) for i in range(units.count(study))]  # type: ignore[misc]
         for fitted, changed in pairs:
-            for name, where in _reversed(fitted, changed, points):
-                raise EpibayesError(_message(fitted, changed, points, name, where))
+            _compare(View.of(fitted), View.of(changed), points)
 
 
 def _switched_on(scenario: Scenario) -> Scenario:
@@ -56,20 +55,17 @@ def _switched_on(scenario: Scenario) -> Scenario:
     )
 
 
-def _reversed(fitted: Run, changed: Run, points: Points) -> Iterator[tuple[str, np.ndarray]]:
-    """Each flow that the change makes negative, and where: (time, draw)."""
-    system = fitted.study.system
+def _compare(before: View, after: View, points: Points) -> None:
+    """Raise an error for the first flow that the change makes negative."""
+    system, fitted, changed = before.system, before.parameters(points), after.parameters(points)
     signed = set(system.signed)
     flows = [k for k, flow in system.flows.items() if not signed & {flow.source, flow.target}]
-    start = {name: abs(size) for name, size in fitted.initial.items()}
+    start = {name: abs(size) for name, size in before.initial.items()}
     everyone = sum(start.values()) + 1e-9
 
-    def negative(run: Run, names: list[str], state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        def lookup(name: str) -> np.ndarray:
-            return state[name] if name in state else run.values(name, points)
-
+    def negative(parameters: Named, names: list[str], state: Named) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
-            rates = split_rates(system, names, lookup, {}, NUMPY)
+            rates = split_rates(system, names, {**parameters, **state}.__getitem__, {}, NUMPY)
         return {name: rate.value < 0 for name, rate in rates.items()}
 
     usual = {name: size + 1e-6 * everyone for name, size in start.items()}
@@ -88,22 +84,24 @@ def _reversed(fitted: Run, changed: Run, points: Points) -> Iterator[tuple[str, 
     for found, state in trials:
         for name in (name for name, where in found.items() if where.any()):
             if (where := found[name] & ~negative(fitted, [name], state)[name]).any():
-                yield name, np.broadcast_to(where, (len(points.time), len(fitted.seeds)))
+                raise EpibayesError(_message(before, fitted, changed, points, name, where))
 
 
-def _message(fitted: Run, changed: Run, points: Points, name: str, where: np.ndarray) -> str:
-    system, (row, draw) = fitted.study.system, np.argwhere(where)[0]
+def _message(
+    view: View, fitted: Named, changed: Named, points: Points, name: str, where: np.ndarray
+) -> str:
+    system, (row, column) = view.system, np.argwhere(where)[0]
     causes = []
-    for key in (k for k in system.inputs(system.flows[name].rate) if k in system.parameters):
-        old, new = (
-            np.broadcast_to(run.values(key, points), where.shape)[row, draw]
-            for run in (fitted, changed)
-        )
-        causes += [f"{key} is {new:.4g}"] * bool(old != new)
-    share = where.any(axis=0).mean()
+    for key in system.inputs(system.flows[name].rate):
+        if isinstance(fitted.get(key), np.ndarray):
+            old, new = (
+                np.broadcast_to(x[key], where.shape)[row, column] for x in (fitted, changed)
+            )
+            causes += [f"{key} is {new:.4g}"] * bool(old != new)
+    share = (view.folding.total(where) if view.folding else where).any(axis=0).mean()
     return (
         f"The scenario makes the rate of '{name}' negative from "
-        f"{plain(fitted.study.clock.at(points.time[row]))}"
+        f"{plain(points.clock.at(points.time[row]))}"
         + f", in {share:.1%} of the draws" * bool(share < 1)
         + f", where {' and '.join(causes[:3])}" * bool(causes)
         + ". A flow cannot run backwards. Scale by a factor of 0 or more, or bound the new value "

@@ -13,6 +13,7 @@ from epibayes.dynamics.next_generation.equilibrium import Timing
 from epibayes.dynamics.next_generation.numbers import DISCRETE, Found
 from epibayes.errors import EpibayesError
 from epibayes.simulation.reproduction_periods import cycle_at
+from epibayes.simulation.reproduction_view import View
 from epibayes.simulation.runs import Run
 
 
@@ -20,9 +21,7 @@ def reproduction_number(run: Run, name: str) -> Value:
     """One of `REPRODUCTION_NUMBERS`: NaN in a draw that has none, and an error if none can."""
     study, backend = run.study, run.backend
     if name == "R_effective":
-        values = {key: run[key] for key in (*study.system.parameters, *study.system.compartments)}
-        radius = study.system.next_generation.effective(values, step_of(run), backend)
-        return radius * backend.series(np.ones(len(run.index)))
+        return effective(run)
     if name == "R_control" or (name == "Rc" and not study.stage_times):
         return _existing(run, name, _at_points(run, run.points))
     times = list(study.stage_times.values()) if name == "Rc" else [0.0]
@@ -37,6 +36,20 @@ def reproduction_number(run: Run, name: str) -> Value:
     if backend is NUMPY:
         return radius[:, None] if name == "Rc" else radius
     return radius if name == "Rc" else radius[0]
+
+
+def effective(run: Run, rows: slice = slice(None)) -> Value:
+    """R_effective, in all rows or in some."""
+    points = run.points
+    if rows != slice(None):
+        points = Points(points.clock, points.time[rows], points.side[rows])
+    view = View.of(run)
+    if view.folding:
+        state = view.folding.state(run.path[: len(run.study.system.compartments), rows])
+    else:
+        state = {name: run[name][rows] for name in run.study.system.compartments}
+    radius = view.matrix.effective(view.parameters(points) | state, step_of(run), run.backend)
+    return radius * run.backend.series(np.ones(len(points.time)))
 
 
 def _existing(run: Run, name: str, radius: Value) -> Value:
@@ -64,19 +77,8 @@ def from_time(run: Run, time: float) -> Found:
 
 def found_at(run: Run, points: Points, timing: Timing) -> Found:
     """The number at the disease-free state, under the rates at these points."""
-    system = run.study.system
-    parameters = {name: run.values(name, points) for name in system.parameters}
-    return system.next_generation.basic(parameters, run.initial, given(run), timing, run.backend)
-
-
-def given(run: Run) -> dict[str, Value]:
-    """The study's own `disease_free` sizes."""
-
-    def lookup(name: str) -> Value:
-        return run.initial[name] if name in run.initial else run.values(name)
-
-    declared = run.study.disease_free.items()
-    return {name: run.values.evaluate(value, lookup=lookup) for name, value in declared}
+    view = View.of(run)
+    return view.matrix.basic(view.parameters(points), view.initial, view.given, timing, run.backend)
 
 
 def step_of(run: Run) -> float | None:

@@ -18,6 +18,7 @@ from epibayes.simulation import reproduction
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.processes.units import split
 from epibayes.simulation.reproduction_periods import cycle_at
+from epibayes.simulation.reproduction_view import View
 from epibayes.simulation.runs import Run
 from epibayes.specification import units
 from epibayes.specification.declaration import Declaration
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _DRAWS = 100
+_MANY = 40  # infected compartments, above which a few draws and rows must do
 _LISTED = 6
 _SHOWN = 40  # compartments of the disease-free state
 _REMEDY = "To choose the state yourself, give [disease_free]."
@@ -56,9 +58,11 @@ def disease_free(study: Declaration) -> dict[str, dict[str, str]]:
     if not study.system.infected or study.why_no_r0:
         return {}
     with contextlib.suppress(EpibayesError):  # a run reports the mistake where it belongs
-        found = reproduction.from_time(_typical_run(study), 0)
+        run = _typical_run(study)
+        found, folding = reproduction.from_time(run, 0), View.of(run).folding
         rows = {}
-        for name, size in found.state.items():
+        for name, own in found.state.items():
+            size = folding.total(own) if folding else own
             ends = dict.fromkeys(
                 f"{x:.7g}" if x < 1e7 else f"{x:.0f}" for x in (size.min(), size.max())
             )
@@ -67,6 +71,7 @@ def disease_free(study: Declaration) -> dict[str, dict[str, str]]:
         if len(rows) > _SHOWN:
             rows = dict([*rows.items()][:_SHOWN]) | {"...": f"and {len(rows) - _SHOWN} more"}
         asides = [f"in {study.dimensions[axis][0]}" for axis in units.axes(study)]
+        asides += ["summed over the strata"] * bool(folding)
         asides += ["at the priors' centres"] * bool(study.definitions.priors)
         title = "Disease-free state" + f" ({', '.join(asides)})" * bool(asides)
         return {title: rows}
@@ -90,7 +95,7 @@ def of_fit(draws: Draws) -> tuple[list[str], list[str]]:
     study = draws.study
     if not study.system.infected or study.why_no_r0:
         return [], of_study(study)
-    run = _first_unit(draws.thinned(_DRAWS).run())
+    run = _first_unit(draws.thinned(_DRAWS if len(study.system.infected) <= _MANY else 3).run())
     found = reproduction.from_time(run, 0)
     warnings = []
     if (share := np.mean(~np.isfinite(found.radius))) and "R0" not in study.definitions:
@@ -100,7 +105,8 @@ def of_fit(draws: Draws) -> tuple[list[str], list[str]]:
 
 
 def _about_state(run: Run) -> Iterator[str]:
-    system, matrix = run.study.system, run.study.system.next_generation
+    view = View.of(run)
+    system, matrix = view.matrix.system, view.matrix
     if matrix.carriers:
         yield (
             f"Infection passes through {_listed(matrix.carriers)}, so reproduction numbers count "
@@ -109,8 +115,8 @@ def _about_state(run: Run) -> Iterator[str]:
     times = sorted({0.0, *run.study.stage_times.values()})
     found = [reproduction.from_time(run, time) for time in times]
     points = Points.after(run.study.clock, times)
-    parameters = {name: run.values(name, points) for name in system.parameters}
-    activity, given = matrix.activity(parameters, NUMPY), reproduction.given(run)
+    parameters = view.parameters(points)
+    activity, given = matrix.activity(parameters, NUMPY), view.given
     flows = activity.demography(given)
 
     def acting_on(names: Iterable[str]) -> str:
@@ -127,12 +133,12 @@ def _about_state(run: Run) -> Iterator[str]:
         )
     if held := [*dict.fromkeys(name for each in found for name in each.held)]:
         yield (
-            f"With nobody infected, {acting_on(held)} would empty {_listed(held)} or never come to "
-            "rest, so the disease-free state cannot be settled. R0 and Rc use the initial sizes, "
-            f"with all infections undone. {_REMEDY}"
+            f"With nobody infected, {acting_on(held)} would empty {_listed(held)} or keep it "
+            "changing, so the disease-free state cannot be settled. R0 and Rc use the initial "
+            f"sizes, with all infections undone. {_REMEDY}"
         )
     if named := [name for name in activity.moving(flows) if name in activity.fixed(given)]:
-        values = {**{k: v[:1] for k, v in parameters.items()}, **found[0].state}
+        values = {**view.parameters(Points.after(run.study.clock, [0])), **found[0].state}
         values |= dict.fromkeys(matrix.infected, NUMPY.constant(0))
         demography = Demography(system, flows, named, reproduction.step_of(run))
         if not cycle_at(run, 0) and (restless := demography.unbalanced(values)):
@@ -158,14 +164,16 @@ def _about_time(run: Run, guessed: bool) -> Iterator[str]:
     if len(stages) < 2 or "Rc" in study.definitions or 0 not in stages.values():
         stages = {"R0": 0.0} | (stages if len(stages) > 1 else {})
     starts = sorted({*stages.values(), np.inf})
-    control = reproduction.found_at(run, run.points, Timing(reproduction.step_of(run))).radius
-    control = np.median(control, axis=1) * np.ones(len(run.index))
+    every = 1 if len(study.system.infected) <= _MANY else -(len(run.index) // -30)
+    points = Points.before(clock, run.points.time[::every])
+    control = reproduction.found_at(run, points, Timing(reproduction.step_of(run))).radius
+    control = np.median(control, axis=1) * np.ones(len(points.time))
     periodic, dated = {}, []
     for name, time in stages.items():
         if name.partition("[")[0] in study.definitions:
             continue
         name = f"R0 and {name}" if not time and name != "R0" else name
-        rows = (run.points.side > time) & (run.points.side < starts[starts.index(time) + 1])
+        rows = (points.side > time) & (points.side < starts[starts.index(time) + 1])
         if cycle := cycle_at(run, time):
             periodic[name] = cycle.period
         elif rows.any():
@@ -188,6 +196,15 @@ def _about_time(run: Run, guessed: bool) -> Iterator[str]:
             f"The rates change {scope}, so these numbers hold at one moment only: "
             f"{'; '.join(dated)}. R_control has each row's own value."
         )
+
+
+def latest_effective(run: Run) -> np.ndarray:
+    """R_effective in the last row alone, as `run["R_effective"]` would give it."""
+    last = slice(-1, None)
+    if not units.axes(run.study):
+        return reproduction.effective(run, last)
+    each = (reproduction.effective(split(run).run(i), last) for i in range(units.count(run.study)))
+    return np.stack(np.broadcast_arrays(*each))
 
 
 def outdated(draws: Draws, posterior: Mapping[str, xr.DataArray]) -> list[str]:

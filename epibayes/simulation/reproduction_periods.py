@@ -25,6 +25,7 @@ _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1, "ceil": 1, "round": 1}
 _JUMPS = re.compile(r"[<>]|where|floor|ceil|round")
 _MULTIPLES = (1, 2, 3, 4, 5, 6, 7)  # of the longest period, in search of one that all share
 _TRIALS = (np.arange(1, 98) * 0.6180339887) % 1  # phases at which the rates must repeat
+_MOST_INFECTED = 16  # compartments: the threshold costs the cube of their number, in every draw
 _MOST_STEPS = 3000  # of a chain in a period. Finer ones are as good as continuous
 
 
@@ -58,6 +59,8 @@ def cycle_at(run: Run, time: float) -> Cycle | None:
     # A symbolic run has no scenario, and stands in for some definitions with priors.
     parameters = run.values.parameters if run.backend is NUMPY else run.study.definitions
     system = run.study.system
+    if len(system.next_generation.infected) > _MOST_INFECTED:
+        return None
     used = [k for k in parameters.closure(system.parameters) if k in parameters]
     pieces = [part for name in used for part in parts(parameters[name])]
     if "t" in system.parameters:

@@ -20,6 +20,7 @@ from epibayes.specification.series import Series
 from epibayes.specification.values import Values
 
 _CORNERS = 64
+_MOST = 400  # compartments, above which their initial sizes are slow to work out one by one
 _SHARES = ("Beta", "LogitNormal", "Kumaraswamy", "Dirichlet")
 _RANGES = ("Uniform", "DiscreteUniform")
 _MEANS = ("poisson", "negbin", "normal", "lognormal", "student", "chisq", "exact")
@@ -48,7 +49,7 @@ def excesses(study: Declaration, values: Values | None = None) -> list[str]:
         An excess within the series' own noise is no fault.
     """
     found = []
-    for name, series in study.series.items():
+    for name, series in study.series.items() if len(study.system.compartments) <= _MOST else ():
         given, data = series.observation, series.column.dropna()
         if not len(data) or given.interval is not None or not given.likelihood.startswith(_MEANS):
             continue

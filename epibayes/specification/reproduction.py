@@ -13,6 +13,7 @@ from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import from_tree
 from epibayes.dynamics.next_generation.equilibrium import Timing
+from epibayes.dynamics.next_generation.numbers import STAND_IN
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.specification import walks
@@ -98,10 +99,21 @@ def why_missing(system: System, values: Values, initial: Mapping[str, Definition
         return value.reshape(-1, *value.shape[-2:])[0]  # of the units
 
     try:
-        parameters = {name: first(values(name)) for name in system.parameters}
-        state = {name: first(size) for name, size in initial_state(values, initial).items()}
+        if matrix.folds:  # one stratum shows whether the flows can be linearised
+            matrix = matrix.base
+            named = (k for k in matrix.system.parameters if k in values.parameters)
+            parameters = dict.fromkeys(matrix.system.parameters, NUMPY.constant(STAND_IN))
+            parameters |= {
+                k: abs(values(k)).reshape(-1, *values(k).shape[-2:]).max(0) for k in named
+            }
+            state = dict.fromkeys(matrix.system.compartments, NUMPY.constant(1))
+        else:
+            parameters = {name: first(values(name)) for name in system.parameters}
+            state = {name: first(size) for name, size in initial_state(values, initial).items()}
     except (EpibayesError, KeyError):
         return None  # a run reports that mistake where it belongs
     start = matrix.activity(parameters, NUMPY).undone(state, NUMPY)
     found = matrix.at(parameters | start, Timing(), NUMPY)
+    if matrix is not system.next_generation:
+        return next((reason for reason in found.faults if "proportional" in reason), None)
     return matrix.reason(found)

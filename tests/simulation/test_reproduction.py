@@ -229,6 +229,19 @@ MODELS = {
             "infected": ["I", "J"],
         },
     ),
+    "diffusion as one net flow": case(
+        0.6 * 0.5 / (0.3 * 0.5 - 0.01),
+        {"net": "I -> J: 0.1 * (I - J)", "end": "J -> R: 0.4 * J", "infected": ["I", "J"]},
+    ),
+    "travel as an exit and an entry": case(
+        0.6 * 0.5 / (0.3 * 0.5 - 0.01),
+        {
+            "away": "-> J: 0.1 * I - 0.1 * J",
+            "home": "-> I: 0.1 * J - 0.1 * I",
+            "end": "J -> : 0.4 * J",
+            "infected": ["I", "J"],
+        },
+    ),
     "a map in half days": case(0.6 * stay(0.2, 2), {}, process="map", steps=2),
     "a chain with competing exits": case(0.6 * stay(0.5), {"d": "I -> : 0.3 * I"}, process="chain"),
     "a map of probabilities": case(3, {"noise": {"recovery": "probability"}}, process="map"),

@@ -140,7 +140,8 @@ def bends(results: np.ndarray, drivers: np.ndarray) -> np.ndarray:
     if not size or count < 4 * size:
         return found
     straight = np.linalg.qr(drivers)[0]
-    terms = {(j,): np.abs(drivers[:, [j]] - _BENDS) for j in range(size)}
+    terms: dict[tuple[int, ...], np.ndarray] = {}
+    terms |= {(j,): np.abs(drivers[:, [j]] - _BENDS) for j in range(size)}
     pairs = itertools.combinations(range(size if size <= _PAIRED else 0), 2)
     terms |= {pair: drivers[:, pair].prod(axis=1, keepdims=True) for pair in pairs}
     bases = {}

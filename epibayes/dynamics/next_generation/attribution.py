@@ -8,13 +8,14 @@ Elsewhere they are rates per head: beta * S * I / (S + I) is I times beta * S / 
 from __future__ import annotations
 
 import functools
-import operator
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from epibayes.dynamics.expressions.backends import Backend
 from epibayes.dynamics.flows import FlowNetwork
+from epibayes.dynamics.next_generation.mixing import Mixed, Mixer
 
 TRACE = 1e-80  # of a compartment: far below any constant that guards a denominator
 NEGLIGIBLE = 1e-30  # a rate per head that is only there because a trace is not zero
@@ -33,7 +34,7 @@ class Split:
     backend: Backend
     base: Value
     extra: Value = None
-    parts: Mapping[str, Value] = field(default_factory=dict)
+    parts: Mapping[Any, Value] = field(default_factory=dict)
 
     @property
     def value(self) -> Value:
@@ -193,7 +194,6 @@ def _functions(backend: Backend) -> dict[str, Callable[..., Split]]:
         "<": lambda a, b: above(b, a),
         ">=": lambda a, b: one - above(b, a),
         "<=": lambda a, b: one - above(a, b),
-        "mix": operator.mul,  # until the system has strata, it is its own one
         "pulse": lambda *_: zero,  # an instant is no part of a lasting rate
     }
 
@@ -223,7 +223,16 @@ def split_rates(
     dict
         A `Split` by flow.
     """
-    functions, one = _functions(backend), backend.constant(1)
+    one, numbers = backend.constant(1), itertools.count()
+
+    def mix(matrix: Split, x: Split) -> Split:
+        if not isinstance(mixer := matrix.base, Mixer):
+            return matrix * x  # until the system has strata, it is its own one
+        base, extra = (None if part is None else mixer(part) for part in (x.base, x.extra))
+        parts = {Mixed(next(numbers), mixer, x.parts): one} if x.parts else {}
+        return Split(backend, base, extra, parts)
+
+    functions = _functions(backend) | {"mix": mix}
     known = {name: Split(backend, *value, {name: one}) for name, value in chosen.items()}
 
     def split(name: str) -> Split:

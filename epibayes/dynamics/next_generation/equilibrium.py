@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.next_generation.attribution import TRACE, Lookup, split_rates
 from epibayes.dynamics.next_generation.disease_free import Activity
+from epibayes.dynamics.next_generation.mixing import Mixer
 from epibayes.dynamics.next_generation.per_case import realised
 
 _BALANCED = 1e-10  # a compartment's net flow, as a share of all that enters and leaves it
@@ -69,11 +71,26 @@ class Demography:
         return net, turnover, np.nan_to_num(jacobian)
 
     def unbalanced(self, values: Mapping[str, np.ndarray]) -> list[str]:
-        """The compartments that are not at rest in this state, whose values have one time."""
+        """The compartments that are not at rest in this state."""
         with np.errstate(all="ignore"):
-            net, turnover, _ = self.field(values.__getitem__, self._states(values))
-        restless = (abs(net) > 1e-3 * turnover).any(axis=0)
-        return [name for name, moves in zip(self.moving, restless, strict=True) if moves]
+            splits = split_rates(self.system, self.flows, values.__getitem__, {}, NUMPY)
+            rates = {name: np.nan_to_num(rate.value) for name, rate in splits.items()}
+            shares = (
+                realised(self.system, rates, values.__getitem__, self.step, NUMPY)
+                if self.step
+                else {}
+            )
+        terms: dict[str | None, list[np.ndarray]] = collections.defaultdict(list)
+        for name, rate in rates.items():
+            terms[self.system.flows[name].source].append(-rate * shares.get(name, 1))
+            terms[self.system.flows[name].target].append(rate * shares.get(name, 1))
+        return [
+            name
+            for name in self.moving
+            if np.any(
+                abs(sum(terms[name])) > 1e-3 * sum(map(abs, terms[name])) + 1e-12 * values[name]
+            )
+        ]
 
     def _states(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         count = max(value.shape[1] for value in values.values())
@@ -194,6 +211,8 @@ def settled(
     system, moving = demography.system, demography.moving
     used = {k for name in demography.flows for k in system.inputs(system.flows[name].rate)}
     used |= {*moving, *(system.flows[name].source or "" for name in demography.flows)}
+    if any(isinstance(values.get(name), Mixer) for name in used):  # too many states to solve for
+        return {name: values[name] for name in moving}, demography.unbalanced(values)
     needed = {name: value for name, value in values.items() if name in used}
     times, draws = np.broadcast_shapes(*(value.shape for value in needed.values()))
     changes = np.arange(times) == 0

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +17,9 @@ from epibayes.dynamics.next_generation import periodic
 from epibayes.dynamics.next_generation.attribution import Value, split_rates
 from epibayes.dynamics.next_generation.disease_free import Activity
 from epibayes.dynamics.next_generation.equilibrium import Demography, Timing, settled
+from epibayes.dynamics.next_generation.folding import Folding, folds
 from epibayes.dynamics.next_generation.inputs import by_stage
+from epibayes.dynamics.next_generation.mixing import Mixer
 from epibayes.dynamics.next_generation.per_case import PerCase
 from epibayes.dynamics.next_generation.roles import carriers, infection_flows
 from epibayes.errors import EpibayesError, nearest
@@ -77,7 +81,25 @@ class NextGeneration:
                 "New infections must flow into an infected compartment from outside them. "
                 "Check `infected` and `new_infections`."
             )
-        self._per_case = PerCase(system, self.infected, self.new)
+        self._per_case = PerCase(system, self.infected, frozenset(self.new))
+
+    @functools.cached_property
+    def folds(self) -> bool:
+        """Whether the system has so many strata that NumPy values should be `folded`."""
+        return folds(self.system)
+
+    @functools.cached_property
+    def base(self) -> NextGeneration:
+        """That of one stratum on its own."""
+        return NextGeneration(self.system.strata.base) if self.system.strata else self
+
+    def folded(self, folding: Folding) -> NextGeneration:
+        """The same matrix, for values that are arrays over the strata."""
+        other = copy.copy(self.base)
+        other._per_case = dataclasses.replace(
+            other._per_case, strata=folding.count, draws=folding.draws
+        )
+        return other
 
     def activity(self, parameters: Named, backend: Backend) -> Activity:
         """Which flows run under these parameters, and what that makes of each compartment."""
@@ -191,10 +213,13 @@ class NextGeneration:
         timing = Timing(1 / (steps or 1) if process in DISCRETE else None)
         values, backend, stages = by_stage(self.system, parameters, state or {})
         given = {name: values.pop(name) for name in state or ()}
-        typical = [{k: one_draw(v, backend) for k, v in each.items()} for each in (values, given)]
-        sized, start = self._implied(typical[0], typical[1], timing)
-        initial = {k: values["N"] if k == sized else backend.constant(x) for k, x in start.items()}
-        found = self.basic(values, initial, given, timing, backend)
+        if backend is NUMPY and self.folds:
+            found = self._of_many_strata(values, given, timing)
+        else:
+            typical = [{k: one_draw(v, backend) for k, v in x.items()} for x in (values, given)]
+            sized, start = self._implied(typical[0], typical[1], timing)
+            initial = {k: values["N"] if k == sized else backend.constant(start[k]) for k in start}
+            found = self.basic(values, initial, given, timing, backend)
         if backend is not NUMPY:
             return found.radius * np.ones(stages) if stages else found.radius
         if not np.isfinite(found.radius).any() and (reason := self.reason(found)):
@@ -227,11 +252,23 @@ class NextGeneration:
                 raise EpibayesError(f"There is no reproduction number. {reason}")
             if np.allclose(found.radius, found.radius[:, :1], rtol=1e-7, atol=0, equal_nan=True):
                 return sized, start
-        example = ", ".join(f'"{name}": ...' for name in activity.naive)
-        raise EpibayesError(
-            "The reproduction number depends on how many are susceptible. Give the state with "
-            f"nobody infected, as in state={{{example}}}."
-        )
+        raise _needs_state(activity.naive)
+
+    def _of_many_strata(self, parameters: Named, given: Named, timing: Timing) -> Found:
+        """Two draws start from different sizes, and must agree."""
+        assert self.system.strata is not None
+        folding = Folding(self.system, self.system.strata, 2)
+        matrix = self.folded(folding)
+        values = folding.parameters(lambda x: x.evaluate(parameters.__getitem__, NUMPY.functions))
+        naive = matrix.activity(values, NUMPY).naive
+        sizes = 2 + np.sin(np.arange(2 * folding.count))[None]
+        initial = {name: sizes * (name in naive) for name in matrix.system.compartments}
+        found = matrix.basic(values, initial, folding.some(given, initial), timing, NUMPY)
+        if not np.allclose(
+            found.radius[:, 0], found.radius[:, 1], rtol=1e-6, atol=0, equal_nan=True
+        ):
+            raise _needs_state(naive)
+        return found
 
     def _in_numpy(
         self, parameters: Named, initial: Named, given: Named, timing: Timing, backend: Backend
@@ -247,6 +284,14 @@ class NextGeneration:
         return result if lengths and not timing.period else result[0]
 
 
+def _needs_state(susceptible: Sequence[str]) -> EpibayesError:
+    example = ", ".join(f'"{name}": ...' for name in susceptible[:4])
+    return EpibayesError(
+        "The reproduction number depends on how many are susceptible. Give the state with nobody "
+        f"infected, as in state={{{example}}}."
+    )
+
+
 def _by_name(system: FlowNetwork, timing: Timing, values: dict[str, np.ndarray]) -> np.ndarray:
     given = {k: values[f"given {k}"] for k in system.compartments if f"given {k}" in values}
     parameters = {name: values[name] for name in system.parameters}
@@ -256,6 +301,8 @@ def _by_name(system: FlowNetwork, timing: Timing, values: dict[str, np.ndarray])
 
 def one_draw(value: Value, backend: Backend) -> np.ndarray:
     """A value in the shape (time, 1): the mean of its draws, or a stand-in if it is symbolic."""
+    if isinstance(value, Mixer):
+        return abs(value.matrix).sum(axis=1).mean(axis=(0, 2))[:, None]
     if backend is NUMPY:
         return np.where(np.isfinite(value), value, STAND_IN).mean(axis=-1, keepdims=True)
     return np.reshape(getattr(value, "data", STAND_IN), (-1, 1)).astype(float)

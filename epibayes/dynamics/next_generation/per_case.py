@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+import operator
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +15,12 @@ from epibayes.dynamics.next_generation.attribution import (
     NEGLIGIBLE,
     TRACE,
     Lookup,
+    Split,
     Value,
     split_rates,
 )
 from epibayes.dynamics.next_generation.matrices import Matrices, Table, add
+from epibayes.dynamics.next_generation.mixing import Mixed, local
 from epibayes.dynamics.stochastic.noise import kinds_of
 
 _SLACK = 1e-3  # a negative rate of this relative size comes from a finite difference at a bound
@@ -48,13 +52,27 @@ def realised(
     return shares
 
 
+def _exit(rate: Split, source: str, size: Value) -> dict[str | Mixed, Value]:
+    """An exit is its source's doing, unless it is a net flow that others run against."""
+    hazard, others = rate.value / size, {k: x for k, x in rate.parts.items() if k != source}
+    if rate.base is not None or not others:
+        return {source: hazard}
+    if any(isinstance(key, Mixed) for key in others):
+        return dict(rate.parts)
+    xp, net = rate.backend.xp, functools.reduce(operator.or_, (x < 0 for x in others.values()))
+    own = xp.where(net, rate.parts.get(source, 0), hazard)
+    return {source: own, **{name: xp.where(net, x, 0) for name, x in others.items()}}
+
+
 @dataclass(frozen=True)
 class PerCase:
     """Makes F and V for a system with these `infected` compartments and `new` infections."""
 
     system: FlowNetwork
     infected: Sequence[str]
-    new: Sequence[str]
+    new: Collection[str]
+    strata: int = 1
+    draws: int = 1
 
     def __call__(
         self, values: Lookup, cases: Mapping[str, Value], step: float | None, backend: Backend
@@ -74,19 +92,21 @@ class PerCase:
         matrices = self._assembled(by_flow, backend)
         if backend is not NUMPY:
             return matrices
+        totals = {name: local(rates, within=False) for name, rates in by_flow.items()}
         if not cases or any((x < TRACE * weights[-1]).any() for x in cases.values()):
             again = self._by_flow(values, holding(1e-6 * TRACE * weights[::-1]), step, backend)
-            for name, rates in by_flow.items():
-                for column, rate in rates.items():
-                    differs = abs(rate - again[name][column]) > 1e-6 * abs(rate) + NEGLIGIBLE
+            for name, rates in totals.items():
+                for column, other in local(again[name], within=False).items():
+                    differs = abs(rates[column] - other) > 1e-6 * abs(other) + NEGLIGIBLE
                     matrices.fault(self._not_linear(name), differs)
-        for name, rates in by_flow.items():
-            for column, rate in (
-                rates.items() if self.system.flows[name].target in matrices.losses else ()
-            ):
+        for name, rates in totals.items():
+            target = self.system.flows[name].target
+            # A net flow, such as diffusion, may be negative in its own target: that is an exit.
+            causes = [k for k in rates if name in self.new or k != target]
+            for column in causes if target in matrices.losses else ():
                 matrices.fault(
                     f"The flow '{name}' is negative when few are infected. Check its parameters.",
-                    rate < -_SLACK * abs(matrices.losses[column][column]) - NEGLIGIBLE,
+                    rates[column] < -_SLACK * abs(matrices.losses[column][column]) - NEGLIGIBLE,
                 )
         return matrices
 
@@ -123,7 +143,7 @@ class PerCase:
         for name in own:
             source, parts = flows[name].source, dict(rates[name].parts)
             if source and source in cases and name not in self.new:
-                parts = {source: totals[name] / cases[source]}
+                parts = _exit(rates[name], source, cases[source])
             elif rates[name].base is not None:  # imported infections are caused by no case
                 imports = rates[name].base > 0
                 parts = {k: xp.where(imports, xp.maximum(x, 0), x) for k, x in parts.items()}
@@ -147,4 +167,4 @@ class PerCase:
                     add(gains.setdefault(str(target), {}), column, rate)
                 elif target in losses:
                     add(losses[target], column, -rate)
-        return Matrices(gains, losses)
+        return Matrices(gains, losses, self.strata, self.draws)

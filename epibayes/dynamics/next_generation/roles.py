@@ -57,11 +57,21 @@ def infection_flows(system: FlowNetwork, infected: Collection[str] | None = None
         return list(system.new_infections)
     flows, ill = system.flows, set(system.infected if infected is None else infected)
     entering = [k for k, flow in flows.items() if flow.target in ill and flow.source not in ill]
+    if system.strata:  # whose flat rates are slow to write out
+        base = system.strata.base
+        inner = [k for k in base.compartments if ill.issuperset(system.summed(k) or [k])]
+        new = {flat for k in infection_flows(base, inner) for flat in system.summed(k) or ()}
+        return [name for name in entering if name in new]
     sources = [source for k in entering if (source := flows[k].source)]
-    living = reach(sources, links(system, flows, backward=True))
+    joined = links(system, flows, backward=True)
 
     def is_birth(name: str) -> bool:
-        return flows[name].target in living and not ill.isdisjoint(system.inputs(flows[name].rate))
+        """Offspring belong to their parents' population, as migrants from another do not."""
+        rate, kin = flows[name].rate, reach([str(flows[name].target)], joined)
+        if "mix" in rate.calls:
+            return False
+        parents = ill.intersection(system.inputs(rate))
+        return bool(parents) and parents <= kin and not kin.isdisjoint(sources)
 
     return [k for k in entering if flows[k].source or is_birth(k)] or entering
 
@@ -80,6 +90,8 @@ def carriers(system: FlowNetwork) -> list[str]:
     Examples are an exposed class, a recovered class that relapses, and the infectious dead. The
     linearised epidemic passes through them, so the next-generation matrix must too.
     """
+    if system.strata:
+        return [flat for k in carriers(system.strata.base) for flat in system.summed(k) or ()]
     flows, ill = system.flows, set(system.infected)
     onward = links(system, flows)
     generic = {k: NUMPY.constant(0.2 + 0.01 * np.sin(i)) for i, k in enumerate(system.parameters)}
