@@ -37,6 +37,7 @@ nav:
       - agents.md
   - Results:
       - inference.md
+      - reproduction-numbers.md
       - checks.md
       - forecasts.md
       - weekly.md

@@ -16,6 +16,7 @@ from epibayes.dynamics.clock import plain
 from epibayes.dynamics.next_generation import hosts, infection_flows
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.reproduction_notes import latest_effective
 from epibayes.simulation.runs import Run
 from epibayes.specification import units
 from epibayes.specification.declaration import Declaration
@@ -42,7 +43,7 @@ def indicators(draws: Draws) -> pd.DataFrame:
     columns = {"infected": infected, "infections": infections, "people": people}
     totals = draws.collect(lambda run: {k: path(v, run) for k, v in columns.items()}, index=index)
     with contextlib.suppress(EpibayesError):  # a model may have no reproduction number
-        now = draws.evaluate({"x": "R_effective"}, index=index)["x"][..., -1]
+        now = draws.collect(lambda run: {"x": latest_effective(run)}, index=index)["x"][..., -1]
         labels = [f"[{label}]" for label in units.labels(study)] if now.ndim > 1 else [""]
         found |= {f"R_now{k}": v for k, v in zip(labels, np.atleast_2d(now.T), strict=True)}
     with np.errstate(all="ignore"):

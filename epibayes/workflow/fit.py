@@ -270,8 +270,9 @@ class Fit(Estimate[StudyT]):
         found = chosen.evaluate(
             {k: k for k in (*system.compartments, *system.flows)}, change, index
         )
-        with contextlib.suppress(EpibayesError):  # a model may have no reproduction number
-            found |= chosen.evaluate({k: k for k in ("R_control", "R_effective")}, change, index)
+        for name in ("R_control", "R_effective"):
+            with contextlib.suppress(EpibayesError):  # a model may have only one, or neither
+                found |= chosen.evaluate({name: name}, change, index)
         return xr.Dataset(
             {k: labelled(self.study, parse(k), v, index, self._chains) for k, v in found.items()}
         )

@@ -19,6 +19,7 @@ from epibayes.simulation.labels import dims_of, series_dims
 from epibayes.simulation.processes import hidden_counts
 from epibayes.simulation.processes.table import process_of
 from epibayes.simulation.queries import FORMS
+from epibayes.simulation.reproduction_view import has_symbolic_form
 from epibayes.simulation.runs import Run
 from epibayes.specification.custom import missing_code
 from epibayes.specification.declaration import Declaration
@@ -180,6 +181,7 @@ def _is_symbolic(study: Declaration, name: str) -> bool:
     inputs = study.inputs_of([parse(name)])
     path = {*study.system.compartments, *study.system.flows, *study.observe, *study.measures}
     queried = any(set(named[key].calls) & set(FORMS) for key in inputs if key in named)
+    path |= set() if has_symbolic_form(study.system) else {"R0", "Rc"} - {*study.definitions}
     return not queried and not (path | {"t", "R_control", "R_effective"}) & set(inputs)
 
 
