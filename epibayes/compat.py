@@ -51,11 +51,10 @@ def arviz() -> Any:
 
 def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group name, as the container that the installed ArviZ works on."""
-    import arviz
     import xarray
 
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(attrs=dict(attrs), **groups)
+    if arviz().__name__ == "arviz":
+        return arviz().InferenceData(attrs=dict(attrs), **groups)
     tree = xarray.DataTree.from_dict(dict(groups))
     tree.attrs.update(attrs)
     return tree
