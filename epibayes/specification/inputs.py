@@ -17,10 +17,11 @@ from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.specification.labelled import read_labelled
 from epibayes.specification.observations import Observation
-from epibayes.specification.parameters import define, parts, to_plain
+from epibayes.specification.parameters import Parameters, define, parts, to_plain
 from epibayes.specification.priors import Prior
 from epibayes.specification.records import about
 from epibayes.specification.repeats import Repeats
+from epibayes.tables.cells import listed
 
 _FROM_COLUMNS = ("trials", "standard_error")
 
@@ -164,3 +165,10 @@ def with_input_columns(
 def _is_plain(value: object, column: str) -> bool:
     """Whether it is the covariate that stands for a column of denominators or standard errors."""
     return bool(_inside(value)) and to_plain(value) == Covariate(column, known_ahead=True).to_dict()
+
+
+def notes(definitions: Parameters) -> list[str]:
+    """A sentence on what a forecast assumes of the covariates, if there are any."""
+    columns = (each for each in definitions.schedules(definitions) if isinstance(each, Covariate))
+    assumed = list(dict.fromkeys(filter(None, (column.assumption() for column in columns))))
+    return [f"A forecast takes {listed(assumed, 8)}."] if assumed else []

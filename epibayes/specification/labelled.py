@@ -112,7 +112,7 @@ def _opened(source: object, options: Options, axes: list[Labels], notes: list[st
         numbers = any(is_number(cell) and _key(cell) not in set().union(*wanted) for cell in row)
         if not numbers and any(labels <= keys for labels in wanted):
             header = int(raw.rows[position])
-        elif any(labels & keys for labels in wanted) and any(map(is_number, row)):
+        elif (found := max(len(labels & keys) for labels in wanted)) and (numbers or found == 1):
             header = int(raw.rows[position - 1]) if position else 0
         if header is not None:
             break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from epibayes.dynamics.clock import Clock, index_of, plain
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules import Covariate
-from epibayes.errors import EpibayesError
+from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.specification.likelihoods.censoring import Censoring
 from epibayes.specification.observations import SINCE_LAST, Observation
 from epibayes.specification.parameters import Parameters, define
@@ -163,8 +164,26 @@ class Series:
                 )
             self.surveillance.validate(definitions, steps)
             self._check_columns(definitions)
+            if process.random and self.surveillance.counts_events:
+                self._warn_of_factors(definitions, steps or process.default_steps or np.inf)
         except EpibayesError as error:
             raise EpibayesError(f"In the observation '{self.name}': {error}") from None
+
+    def _warn_of_factors(self, definitions: Parameters, steps: float) -> None:
+        """A random path is compared row by row, so a factor cannot follow the events in a row."""
+        clock, names = self.surveillance.clock, [k for k in self.mean.names if k in definitions]
+        rows = np.append(0, clock.times(self.column.index))
+        breaks = (time for each in definitions.schedules(names) for time in each.times(clock))
+        inside = any(0 < time < rows[-1] and abs(rows - time).min() > 1e-6 for time in breaks)
+        smooth = "t" in self.mean.names or definitions.is_smooth(names)
+        if (inside or smooth) and np.diff(rows).max() * steps > 1 + 1e-6:
+            warnings.warn(
+                f"A factor in the mean of '{self.name}' changes within a row, and a stochastic "
+                "process reads it at the row's end. To count each event with the factor of its "
+                "own time, split the flow into a reported and an unreported one.",
+                EpibayesWarning,
+                stacklevel=2,
+            )
 
     def _check_columns(self, definitions: Parameters) -> None:
         """Each fitted value needs its own denominator and standard error."""

@@ -88,3 +88,8 @@ def test_very_skewed_delays(written, law):
     found = delay.shares(Values(Parameters({}), {}, point("onset").study.clock), 1, 8).ravel()
     within = [integrate.quad(law.cdf, k, k + 1, epsabs=1e-10)[0] for k in range(8)]
     np.testing.assert_allclose(found, np.diff(within, prepend=0), atol=5e-5)
+
+
+def test_a_stochastic_process_says_that_it_reads_a_factor_at_the_end_of_the_row():
+    with pytest.warns(eb.EpibayesWarning, match="changes within a row"):
+        point("share * onset", process="chain")

@@ -167,3 +167,22 @@ def test_a_model_file_takes_covariates_from_its_data_or_from_other_files(read):
     np.testing.assert_allclose(study.at(alpha_y_18_64=1).path()["arrival"], [30, 105], rtol=1e-6)
     with pytest.raises(eb.EpibayesError, match=r"(?s)line 6.*Did you mean 'interpolation'"):
         read(model.replace("interpolation", "interpolate"), DATA)
+
+
+def test_each_stratum_has_its_own_introduction(read):
+    model = """
+    [flows]
+    introduction = "-> I: seeds * pulse(arrival)"
+    growth = "-> I: 0.1 * I"
+    [strata.age]
+    labels = ["0-17", "18-64", "65+"]
+    vary = ["seeds", "arrival"]
+    [parameters]
+    seeds = { file = "people.csv" }
+    arrival = "Uniform(lower=0, upper=20)"
+    [time]
+    end = 10
+    """
+    final = read(model).at(arrival=[2.5, 7, 12]).path().iloc[-1]
+    wanted = [np.exp(0.75), 10 * np.exp(0.3), 0]
+    np.testing.assert_allclose(final[["I_0_17", "I_18_64", "I_65_plus"]], wanted, rtol=1e-5)

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import epibayes as eb
+from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
 from epibayes.specification.likelihoods.censoring import Censoring
 from epibayes.specification.likelihoods.compiled import scoring_source
@@ -189,3 +190,56 @@ def test_every_density_is_recorded_on_a_tape_with_its_gradient():
     value, gradient = Density(declared.model)(x)
     assert value == pytest.approx(wanted(x), rel=1e-5)
     assert gradient == pytest.approx(optimize.approx_fprime(x, wanted, 1e-6), rel=1e-3)
+
+
+def calibrated_observation(name):
+    if FAMILIES[name].joint:
+        return eb.Observation({"y": "I", "b": "R", "c": "2"}, name, trials=20)
+    own = {"trials": 20} if FAMILIES[name].share else {"detection_limit": 3}
+    own |= {"sigma": "LogNormal(mu=0, sigma=0.5)"} if FAMILIES[name].noise == "sigma" else {}
+    return eb.Observation("I / 10" if FAMILIES[name].share else "I", name, **own)
+
+
+PRIORS = {
+    "gamma": stats.lognorm(0.5, scale=0.2),
+    "alpha_y": stats.lognorm(1, scale=10),
+    "sigma_y": stats.lognorm(0.5),
+    "nu_y": stats.gamma(2, scale=10),
+    "zeros_y": stats.beta(1, 4),
+    "concentration_y": stats.lognorm(1.5, scale=50),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("exact", "chisq")])
+def test_simulation_based_calibration(name):
+    """The posterior is exact: the prior is a finite set, and the truth is one of its members."""
+    rng, members, sets = np.random.default_rng(7), 400, 300
+    blank = eb.Study(
+        FALLING,
+        parameters={"gamma": "LogNormal(mu=log(0.2), sigma=0.5)"},
+        initial={"I": 10},
+        observe={"y": calibrated_observation(name)},
+        end=6,
+    )
+    values = {key: PRIORS[key].rvs(members, random_state=rng) for key in blank.definitions.priors}
+    draws = Draws.of(blank, values, 4)
+    run, simulated = draws.run(), draws.predict(rng)
+    logs = np.zeros((sets, members))
+    for key, series in blank.series.items():
+        y, given = simulated[key][:sets, :, None], observing.arguments(series, run)
+        terms = series.family.log_density(y, *given)
+        if limit := series.observation.detection_limit:
+            counts = series.family.counts
+            limits = np.array([0.0 if counts else -np.inf]), np.array([limit - 1.0 * counts])
+            below = Censoring(series.family, *limits).log_probability(
+                NUMBERS, *limits, *np.broadcast_arrays(*given)
+            )
+            terms = np.where(y < limit, below, terms)
+        logs += terms.sum(axis=1)
+    weights = special.softmax(logs, axis=1)
+    for statistic in (*(np.broadcast_to(v, logs.shape) for v in values.values()), logs):
+        truth = statistic.diagonal()[:, None]
+        ranks = (
+            weights * ((statistic < truth) + rng.random((sets, 1)) * (statistic == truth))
+        ).sum(1)
+        assert stats.kstest(ranks, "uniform").pvalue > 5e-4

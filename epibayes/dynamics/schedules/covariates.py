@@ -149,6 +149,15 @@ class Covariate(Schedule):
         phrases += [f"after: {outside(self.after, 'last')}"]
         return f"covariate({'; '.join(phrases)})"
 
+    def assumption(self) -> str | None:
+        """What is taken for granted after the last row, as the end of a sentence."""
+        if not self.at or np.isnan(self._values).all() or self.after == "error":
+            return None
+        row = np.flatnonzero(~np.isnan(self._values))[-1]
+        words = {"hold": f"stay at {self._values[row]:g}", "repeat": "repeat its last period"}
+        rule = words[self.after] if isinstance(self.after, str) else f"be {self.after:g}"
+        return f"'{self.column}' to {rule} after {str(self.at[row])[:10]}"
+
     def _arguments(self) -> dict[str, Any]:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         given = {k: v for k, v in super()._arguments().items() if k != "values"}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epibayes.errors import EpibayesError, nearest
@@ -97,6 +98,20 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "Scenario": (dict, "a table"),
     "Sequence": (list, "a list"),
 }
+
+
+@contextlib.contextmanager
+def reading(*key: Any) -> Iterator[None]:
+    """Like `about`, where a value of an unforeseen kind may reach code that expects another."""
+    with about(*key):
+        try:
+            yield
+        except EpibayesError:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise EpibayesError(
+                f"A value here is of the wrong kind ({error}). Check its quotes and brackets."
+            ) from None
 
 
 def shown(value: Any) -> str:

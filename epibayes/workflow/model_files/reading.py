@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from epibayes.dynamics.clock import moment
-from epibayes.dynamics.expressions.parsing import Expression, check_name, parse
-from epibayes.dynamics.flows import Flow
-from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import read_observation
 from epibayes.specification.inputs import written_out
@@ -24,12 +20,12 @@ from epibayes.specification.published import Published
 from epibayes.specification.records import about, from_record, key_of
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.validation import can_name_series
-from epibayes.specification.walks import with_dims
 from epibayes.workflow.changes import mapped
 from epibayes.workflow.model_files import keys
 from epibayes.workflow.model_files.data import DataError, table_of
 from epibayes.workflow.model_files.inputs import with_tables
-from epibayes.workflow.model_files.keys import checked, of_kind
+from epibayes.workflow.model_files.keys import checked, reading
+from epibayes.workflow.model_files.system import system_of
 from epibayes.workflow.model_files.text import ModelText
 from epibayes.workflow.study import Study
 
@@ -116,20 +112,6 @@ def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]
     return key
 
 
-@contextlib.contextmanager
-def _reading(*key: Any) -> Iterator[None]:
-    """Like `about`, where a value of an unforeseen kind may reach code that expects another."""
-    with about(*key):
-        try:
-            yield
-        except EpibayesError:
-            raise
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-            raise EpibayesError(
-                f"A value here is of the wrong kind ({error}). Check its quotes and brackets."
-            ) from None
-
-
 def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> Study:
     with about("format"):
         if text.tables.get("format", keys.FORMAT) != keys.FORMAT:
@@ -151,12 +133,12 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
     for key in ("parameters", "initial", "disease_free", "published_values"):
         for name, value in file[key].items():
             if not isinstance(value, dict) or "schedule" in value:
-                with _reading(key, name):
+                with reading(key, name):
                     define(name, value)
-    system, parameters, coords = _system(file, settings)
+    system, parameters, coords = system_of(file, settings)
     with about("process"):
         units = read_process(settings.get("process", "ode")).axes
-    with _reading():
+    with reading():
         parameters, observe = written_out(
             system, parameters, _observations(file), coords, units, [*file["derived"]]
         )
@@ -176,7 +158,7 @@ def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> S
     }
     if "end" in time and fields["data"] is not None:
         fields.setdefault("fit_until", time["end"])
-    with _reading():
+    with reading():
         study = Study(system, **fields)
     for name, prior in study.definitions.priors.items():
         owner = next((k for k, s in study.series.items() if name in s.parameters), None)
@@ -213,102 +195,12 @@ def _with_own_pi(file: dict[str, Any]) -> dict[str, Any]:
     return mapped(file, lambda text: re.sub(r"\bpi\b", "pi_", text), prose)
 
 
-def _system(
-    file: dict[str, Any], settings: dict[str, Any]
-) -> tuple[System, dict[str, Any], dict[str, Any]]:
-    """The system, and the parameters and coords that go with it."""
-    if not file["flows"]:
-        raise EpibayesError(
-            'There are no flows. Under [flows], write each like infection = "S -> I: beta * S * '
-            'I / N".'
-        )
-    states: set[str | None] = set(file["where"])
-    for name, written in file["flows"].items():
-        with about("flows", name):
-            flow = Flow.parse(check_name(name, "flow"), written)
-            states |= {flow.source, flow.target}
-    where = {k: of_kind(v, "str", "where", k) for k, v in file["where"].items()}
-    for name, written in where.items():
-        with about("where", name):
-            check_name(name, "term")
-            parse(written)
-    parameters = dict(file["parameters"])
-    # A "parameter" such as N = "S + I + R" is a term of the system.
-    texts = {k: define(k, v) for k, v in parameters.items() if isinstance(v, str)}
-    needs = {k: v.names for k, v in texts.items() if isinstance(v, Expression) and k not in states}
-    while terms := [k for k in needs if k not in states and states.intersection(needs[k])]:
-        states.update(terms)
-        where |= {name: parameters.pop(name) for name in terms}
-    lists = ("infected", "new_infections", "signed", "noise")
-    try:
-        with _reading("system"):
-            system = System(
-                file["flows"], where=where, **{k: settings[k] for k in lists if k in settings}
-            )
-    except EpibayesError as error:
-        vars(error)["key"] = _culprit(str(error), file, settings)
-        raise
-    with _reading("system", "erlang"):
-        system = system.erlang(settings.get("erlang", {}), competing=settings.get("competing", ()))
-    coords, axes = dict(file["coords"]), dict[str, list[str]]()
-    for axis, table in file["strata"].items():
-        stratum = checked(table, keys.STRATA, "strata", axis)
-        labels, vary = stratum.get("labels", []), stratum.get("vary", [])
-        with _reading("strata", axis):
-            # A parameter that only observations use needs no copy in the system.
-            rates = [
-                k for k in vary if k not in parameters or k in {*system.parameters, *system.parts}
-            ]
-            flat = [part for name in rates for part in _elements(system, name)]
-            system = system.stratify(labels, vary=flat, mixing=_mixing(stratum, parameters))
-        coords.setdefault(axis, labels)
-        for name in vary:
-            axes.setdefault(name, []).append(axis)
-    parameters |= {k: _by_stratum(parameters[k], axes[k]) for k in axes if k in parameters}
-    file["initial"] = {
-        k: _by_stratum(v, list(file["strata"])) if k in states else v
-        for k, v in file["initial"].items()
-    }
-    return system, parameters, coords
-
-
-def _culprit(message: str, file: dict[str, Any], settings: dict[str, Any]) -> tuple[str, ...]:
-    """The key whose text a message of `System` quotes."""
-    for table in ("flows", "where", "parameters"):
-        for name, written in file[table].items():
-            rate = " ".join(str(written).rpartition(":")[2].split())
-            if f'"{rate}"' in message or message.startswith(f"'{name}' names two"):
-                return (table, name)
-    return next((("system", key) for key in settings if key in message), ())
-
-
-def _elements(system: System, name: str) -> list[str]:
-    parts = system.parts.get(name)
-    if not isinstance(parts, Mapping):
-        return [name]
-    return [flat for part in parts.values() for flat in _elements(system, part)]
-
-
-def _mixing(stratum: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any] | None:
-    """`C = "C"` leaves the matrix C a parameter."""
-    if "mixing" not in stratum:
-        return None
-    return {k: None if v == k and k in parameters else v for k, v in stratum["mixing"].items()}
-
-
-def _by_stratum(value: Any, axes: list[str]) -> Any:
-    """A prior without a shape is repeated, independently, for each stratum."""
-    if not (axes and isinstance(value, str) and Prior.is_written_in(value)):
-        return value
-    return str(with_dims(Prior(value), axes))
-
-
 def _observations(file: dict[str, Any]) -> dict[str, Any]:
     """A series is named after its column, so one whose name is taken gains "_observed"."""
     taken = {*file["parameters"], *file["derived"], *file["coords"], *file["strata"]}
     observe = {}
     for name, table in file["observe"].items():
-        with _reading("observe", name):
+        with reading("observe", name):
             if (
                 name in keys.OBSERVATION
                 and not isinstance(table, dict)
@@ -330,7 +222,7 @@ def _observations(file: dict[str, Any]) -> dict[str, Any]:
 def _scenario(table: Any, *key: Any) -> Scenario:
     fields = checked(table, keys.SCENARIO, *key)
     fields["then"] = [_scenario(step, *key, "then") for step in fields.get("then", ())]
-    with _reading(*key):
+    with reading(*key):
         return from_record(Scenario, fields)
 
 
@@ -354,7 +246,7 @@ def _published(
         name = str(fields.get("expression", fields.get("name")))
         is_prior = Prior.is_written_in(str(parameters.get(name))) and "scenario" not in fields
         fields.setdefault("estimate", is_prior and fields.get("relation", "=") == "=")
-        with _reading("published", key):
+        with reading("published", key):
             figures.append(from_record(Published, fields))
         if is_prior and figures[-1].estimate:
             values.setdefault(name, figures[-1].number)
