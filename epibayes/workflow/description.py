@@ -85,6 +85,7 @@ def notes(study: Declaration) -> list[str]:
     if idle := [name for name in study.definitions.priors if name not in inputs]:
         found.append(f"Nothing depends on {', '.join(idle)}, so the data cannot move the prior.")
     found += burn_in.notes(study.burn_in) + walks.notes(study.definitions)
+    found += inputs.notes(study.definitions)
     return found + reproduction_notes.of_study(study)
 
 
