@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.stats
+import xarray as xr
 
 from epibayes import compat
 from epibayes.analysis.decisions.counterfactuals import ready
@@ -128,7 +129,8 @@ def compare_values(
     """Each published figure against the 95% interval of its draws; see `Fit.compare`."""
     rows = []
     diagnosed = any((f.sd, f.mc_error, f.geweke) != (None, None, None) for f in figures)
-    for figure, draws, kind in zip(figures, values, kinds or [""] * len(figures), strict=True):
+    kinds, checks = kinds or [""] * len(figures), _convergence(values, chains)
+    for figure, draws, kind, check in zip(figures, values, kinds, checks, strict=True):
         posterior = summarised(draws, kind)
         low, high = posterior["q2.5"], posterior["q97.5"]
         left, right = _interval(figure)
@@ -148,7 +150,7 @@ def compare_values(
                 "source": figure.source,
                 "note": _note(figure, *notes),
                 "probability": np.nan if kind == "probability" else _probability(figure, draws),
-                **_convergence(draws, chains),
+                **check,
                 "relation": figure.relation,
                 "rounding": figure.rounding,
             }
@@ -204,15 +206,20 @@ def _verdict(
     return verdict, notes
 
 
-def _convergence(draws: np.ndarray, chains: int | None) -> dict[str, float]:
-    """R-hat, bulk ESS and the mean's Monte Carlo error, of the very draws that are compared."""
-    import xarray as xr
-
-    if not chains or len(draws) < 4 * chains:
-        return dict.fromkeys(_CONVERGENCE, np.nan)
-    by_chain = draws[: len(draws) // chains * chains].reshape(chains, -1)
-    row = summarize(xr.Dataset({"x": (("chain", "draw"), by_chain)})).iloc[0]
-    return {key: float(row[key]) for key in _CONVERGENCE}
+def _convergence(values: Sequence[np.ndarray], chains: int | None) -> list[dict[str, float]]:
+    """For each figure, the R-hat, bulk ESS and Monte Carlo error of the draws that are compared."""
+    rows = [dict.fromkeys(_CONVERGENCE, np.nan) for _ in values]
+    if not chains:
+        return rows
+    for length in {len(draws) for draws in values if len(draws) >= 4 * chains}:
+        alike = [i for i, draws in enumerate(values) if len(draws) == length]
+        whole = np.column_stack([values[i] for i in alike])[: length - length % chains]
+        data = xr.Dataset(
+            {"x": (("chain", "draw", "figure"), whole.reshape(chains, -1, len(alike)))}
+        )
+        for i, row in zip(alike, summarize(data)[_CONVERGENCE].to_dict("records"), strict=True):
+            rows[i] = row
+    return rows
 
 
 def _diagnostics(figure: Published, draws: np.ndarray, chains: int | None) -> dict[str, float]:
@@ -237,7 +244,5 @@ def geweke(draws: np.ndarray) -> float:
 
 
 def _error(draws: np.ndarray) -> float:
-    import xarray as xr
-
     data = xr.Dataset({"x": (("chain", "draw"), draws)})
     return float(compat.arviz().mcse(data, method="mean")["x"])
