@@ -62,10 +62,11 @@ class Change:
         parameters, observe = {**study.parameters, **self.parameters}, as_declared(study)
         for name, observation in observe.items():
             mu, sigma = _backfill_names(name)
-            if name in self.backfill:
-                learned = self.backfill[name]
-                parameters |= {mu: learned.mu, sigma: learned.sigma}
-                prior = f"LogNormal(mu={mu}, sigma={sigma}, shape={len(learned.mu)})"
+            # The factors start at the newest row that has a value.
+            late = int(self.data[observation.column or name][::-1].notna().argmax())
+            if (learned := self.backfill.get(name)) and late < len(learned.mu):
+                parameters |= {mu: learned.mu[late:], sigma: learned.sigma[late:]}
+                prior = f"LogNormal(mu={mu}, sigma={sigma}, shape={len(learned.mu) - late})"
                 observe[name] = dataclasses.replace(observation, backfill=prior)
             elif mu in parameters:
                 del parameters[mu], parameters[sigma]

@@ -14,12 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from epibayes.analysis import summary
 from epibayes.analysis.forecasting import forecasts, refits
 from epibayes.batches import Result
 from epibayes.dynamics.clock import plain
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.inference import fitting
+from epibayes.inference.samplers import mixing
 from epibayes.inference.samplers.settings import Settings
 from epibayes.inference.samplers.starting import WarmStart
 from epibayes.workflow import changes, storage
@@ -85,6 +89,8 @@ def fit_region(shared: Mapping[str, Any], record: Mapping[str, Any]) -> Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EpibayesWarning)  # the result holds the verdict
         fit = Fit(study, *fitting.fit(study, settings, refine=True))
+        if settings.lean and fit.record["sampler"] == "nuts":
+            vars(fit)["_summary"] = _quick_summary(fit._groups["posterior"])
         draws, diagnosis = fit._unjudged(), fit.diagnose()
         result: Result = {
             "record": fit.record,
@@ -101,6 +107,17 @@ def fit_region(shared: Mapping[str, Any], record: Mapping[str, Any]) -> Result:
             with tempfile.TemporaryDirectory() as folder:
                 result["file"] = np.fromfile(Path(fit.save(folder), storage.FIT), np.uint8)
     return result | {"seconds": time.process_time() - began}
+
+
+def _quick_summary(posterior: xr.Dataset) -> pd.DataFrame:
+    """The summary with the sampler's own R-hat and ESS, which equal ArviZ's and cost far less."""
+    table = summary.summarize(posterior, chains=False)
+    moving = {k: x for k, x in summary.scalars(posterior) if np.ptp(x) > 1e-12 * abs(x).max()}
+    x = np.stack(list(moving.values()), axis=-1)
+    columns = {"ess_bulk": mixing.ess_bulk, "ess_tail": mixing.ess_tail}
+    for name, diagnostic in (columns | ({"r_hat": mixing.r_hat} if len(x) > 1 else {})).items():
+        table.loc[list(moving), name] = diagnostic(x)
+    return table
 
 
 def _predicted(fit: Fit[Study], until: object, rng: np.random.Generator, live: bool) -> Result:
