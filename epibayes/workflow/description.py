@@ -10,7 +10,7 @@ import numpy as np
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.simulation import reproduction_notes
-from epibayes.specification import burn_in, walks
+from epibayes.specification import burn_in, inputs, walks
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.priors import Prior
 from epibayes.tables.slips import year_hint
@@ -81,8 +81,8 @@ def notes(study: Declaration) -> list[str]:
     used += [parse(figure.formula) for figure in study.published]
     for step in (step for scenario in study.scenarios.values() for step in scenario.steps()):
         used += [*step.set.values(), *step.scale.values(), *step.initial.values()]
-    inputs = set(study.inputs_of(used))
-    if idle := [name for name in study.definitions.priors if name not in inputs]:
+    needed = set(study.inputs_of(used))
+    if idle := [name for name in study.definitions.priors if name not in needed]:
         found.append(f"Nothing depends on {', '.join(idle)}, so the data cannot move the prior.")
     found += burn_in.notes(study.burn_in) + walks.notes(study.definitions)
     found += inputs.notes(study.definitions)
