@@ -11,6 +11,7 @@ import numpy as np
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.errors import EpibayesError, nearest
+from epibayes.simulation import reproduction
 from epibayes.simulation.runs import Run
 from epibayes.specification.scenarios import Scenario
 
@@ -28,7 +29,10 @@ def _row(run: Run, when: Expression | str) -> int:
 
 def at(run: Run, series: Expression, when: Expression | str) -> np.ndarray:
     """`at(x, '2022-04-09')`: the value in one row."""
-    return run.series(series)[[_row(run, when)]]
+    row = _row(run, when)
+    if (value := reproduction.in_row(run, str(series), row)) is not None:
+        return np.broadcast_to(value, (1, len(run.seeds)))
+    return run.series(series)[[row]]
 
 
 def total(run: Run, series: Expression, start: Expression | str, end: Expression | str) -> Any:

@@ -38,6 +38,20 @@ def reproduction_number(run: Run, name: str) -> Value:
     return radius if name == "Rc" else radius[0]
 
 
+def in_row(run: Run, name: str, row: int) -> Value | None:
+    """A number that each row has, worked out for one row alone. None for any other name."""
+    study, rows = run.study, slice(row, row + 1)
+    hidden = name in run.values.parameters or name in {**study.derived, **study.outcomes}
+    if hidden or study.process.axes or name in study.system.where or name in study.system.columns:
+        return None
+    if name == "R_effective":
+        return effective(run, rows)
+    if name == "R_control":
+        points = Points(study.clock, run.points.time[rows], run.points.side[rows])
+        return _existing(run, name, _at_points(run, points))
+    return None
+
+
 def effective(run: Run, rows: slice = slice(None)) -> Value:
     """R_effective, in all rows or in some."""
     points = run.points

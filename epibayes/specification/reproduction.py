@@ -12,6 +12,7 @@ import scipy.special
 from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import from_tree
+from epibayes.dynamics.grid import Points
 from epibayes.dynamics.next_generation.equilibrium import Timing
 from epibayes.dynamics.next_generation.numbers import STAND_IN
 from epibayes.dynamics.system import System
@@ -95,6 +96,9 @@ def why_missing(system: System, values: Values, initial: Mapping[str, Definition
     except EpibayesError as error:
         return str(error)
 
+    # A seasonal rate may touch zero at the very start.
+    points = Points.after(values.clock, [0.01])
+
     def first(value: np.ndarray) -> np.ndarray:
         return value.reshape(-1, *value.shape[-2:])[0]  # of the units
 
@@ -108,7 +112,7 @@ def why_missing(system: System, values: Values, initial: Mapping[str, Definition
             }
             state = dict.fromkeys(matrix.system.compartments, NUMPY.constant(1))
         else:
-            parameters = {name: first(values(name)) for name in system.parameters}
+            parameters = {name: first(values(name, points)) for name in system.parameters}
             state = {name: first(size) for name, size in initial_state(values, initial).items()}
     except (EpibayesError, KeyError):
         return None  # a run reports that mistake where it belongs
@@ -116,4 +120,6 @@ def why_missing(system: System, values: Values, initial: Mapping[str, Definition
     found = matrix.at(parameters | start, Timing(), NUMPY)
     if matrix is not system.next_generation:
         return next((reason for reason in found.faults if "proportional" in reason), None)
+    if matrix.reason(found):  # unless that is only because a population starts empty
+        found = matrix.basic(parameters, state, {}, Timing(), NUMPY)
     return matrix.reason(found)

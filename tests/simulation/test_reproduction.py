@@ -13,7 +13,7 @@ from epibayes.simulation import reproduction_notes
 from epibayes.simulation.draws import Draws
 
 CASES = Path(__file__).parent / "numbers"
-ANSWERS = list(csv.DictReader((CASES / "answers.csv").read_text().splitlines()))[:13]
+ANSWERS = list(csv.DictReader((CASES / "answers.csv").read_text().splitlines()))
 INFECTION, RECOVERY = "S -> I: beta * S * I / N", "I -> R: gamma * I"
 VECTORS = {
     "infection": "S -> I: 0.3 * S * Iv / N",
@@ -186,6 +186,11 @@ MODELS = {
     "vectors with larvae": case(
         6, VECTORS | {"laid": "-> L: 1600", "grown": "L -> Sv: 0.1 * L", "eaten": "L -> : 0.1 * L"}
     ),
+    "vectors that start empty": case(
+        4.5**0.5, VECTORS | {"born": "-> Sv: 800", "infection": "S -> I: 0.3 * S * Iv / (Sv + Iv)"}
+    ),
+    "a seasonal exit": case(3, {"recovery": "I -> R: gamma * (1 - cos(t)) * I"}),
+    "a saturating treatment": case(1.5, {"treatment": "I -> R: 0.2 * I / (1 + I)"}),
     "a reservoir": case(
         3 + 0.01 * 2 / 0.1 / 0.2,
         {
@@ -260,7 +265,9 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_textbook_models(name):
     expected, system, initial, parameters, options = MODELS[name]
-    assert number(study(system, initial, parameters, **options)) == pytest.approx(expected, 1e-6)
+    declared = study(system, initial, parameters, **options)
+    assert number(declared) == pytest.approx(expected, 1e-6)
+    assert "R0" in declared.reported
 
 
 def test_travel_and_ageing_mix_the_strata():
@@ -296,6 +303,8 @@ def test_each_stage_and_draw_has_its_own_state():
     )
     np.testing.assert_allclose(number(declared, "Rc", later=[0.001, 0.004]), [[3, 3], [1.5, 0.6]])
     np.testing.assert_allclose(number(declared, "R_control", later=0.004)[[5, 40]], [3, 0.6])
+    assert number(declared, "at(R_control, 21)", later=0.004) == pytest.approx(0.6)
+    assert number(declared, "at(R_control, 20)", later=0.004) == pytest.approx(3)
 
 
 def test_the_state_is_shown_and_doubts_name_the_remedy():

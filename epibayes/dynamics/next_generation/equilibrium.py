@@ -15,7 +15,7 @@ from epibayes.dynamics.next_generation.disease_free import Activity
 from epibayes.dynamics.next_generation.mixing import Mixer
 from epibayes.dynamics.next_generation.per_case import realised
 
-_BALANCED = 1e-10  # a compartment's net flow, as a share of all that enters and leaves it
+_BALANCED = 1e-12  # a compartment's net flow, as a share of all that enters and leaves it
 _EMPTIED = 1e-7  # of its size at the start
 _ITERATIONS = 80
 _PERIODS = 30
