@@ -1,7 +1,9 @@
 """CPU time and peak memory of `read_table` as its input grows, beside `pandas.read_csv`."""
 
+import gc
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -40,10 +42,15 @@ def line_list(cells: int) -> tuple[pd.DataFrame, dict[str, Any]]:
     }
 
 
+def measurements(cells: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    rows = cells // 5
+    table = pd.DataFrame(RANDOM.lognormal(size=(rows, 4)).round(6), columns=list("abcd"))
+    return table.rename_axis("time").reset_index(), {}
+
+
 def seconds(action: Callable[[], object]) -> float:
-    start = time.process_time()
-    action()
-    return time.process_time() - start
+    """The least CPU time of three runs."""
+    return min(timeit.repeat(action, "gc.enable()", time.process_time, 3, 1, {"gc": gc}))
 
 
 def megabytes(action: Callable[[], object]) -> float:
@@ -55,17 +62,17 @@ def megabytes(action: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    print("layout         cells  seconds  to read_csv  megabytes")
+    print("layout            cells  seconds  to read_csv  megabytes")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
-        for layout in (long, wide, line_list):
+        for layout in (long, wide, line_list, measurements):
             for cells in (100_000, 1_000_000):
                 table, options = layout(cells)
                 table.to_csv(path, index=False)
                 read = partial(read_table, path, **options)
                 ours, peer = seconds(read), seconds(partial(pd.read_csv, path))
                 print(
-                    f"{layout.__name__:10}{cells:10,}{ours:9.2f}{ours / peer:13.0f}"
+                    f"{layout.__name__:13}{cells:10,}{ours:9.2f}{ours / peer:13.1f}"
                     f"{megabytes(read):11.0f}"
                 )
 

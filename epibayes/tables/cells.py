@@ -6,6 +6,7 @@ import datetime as dt
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -43,8 +44,19 @@ def folded(cell: Cell) -> str:
     return text(cell).casefold()
 
 
+def label(cell: Cell) -> str:
+    """What tells one group of rows from another: not letter case, nor a stray full stop."""
+    word = folded(cell)
+    return word.rstrip(".") or word
+
+
 def name_key(name: Cell) -> str:
     """What is left of a name without letter case and the marks between its words."""
+    return _key(name if isinstance(name, str) else text(name))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
     return _BETWEEN_WORDS.sub("", folded(name)).replace("_", "-")
 
 

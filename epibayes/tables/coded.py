@@ -9,39 +9,65 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from epibayes.tables.cells import Cell, text
-from epibayes.tables.numbers import both_ways, is_figure
+from epibayes.tables.numbers import both_ways, both_ways_at_once, is_figure
 
 
 class Pool:
     """The distinct cells of a table, and what has been found out about them."""
 
-    def __init__(self, cells: np.ndarray, blank: np.ndarray | None = None) -> None:
-        self.cells = cells
+    def __init__(self, cells: np.ndarray | pa.Array, blank: np.ndarray | None = None) -> None:
+        # Arrow's texts become objects only as they are asked for.
+        self._cells = cells
         self._numbers = np.full((2, len(cells)), np.nan)
+        self._whole = np.full(len(cells), np.nan)
         self._parsed = np.zeros(len(cells), dtype=bool)
         if blank is not None:
             self.blank = blank
 
+    def take(self, codes: np.ndarray) -> np.ndarray:
+        """Some cells, as objects."""
+        if isinstance(self._cells, np.ndarray):
+            return self._cells[codes]
+        return self._cells.take(codes.ravel()).to_numpy(zero_copy_only=False).reshape(codes.shape)
+
     @cached_property
     def blank(self) -> np.ndarray:
         """Which cells are empty."""
-        return np.fromiter((not text(cell) for cell in self.cells), bool, len(self.cells))
+        return np.fromiter((not text(cell) for cell in self._cells), bool, len(self._cells))
 
     def numbers(self, codes: np.ndarray) -> np.ndarray:
         """The values of some cells with a decimal point, and with a decimal comma."""
-        parsed = self._parsed[codes]
-        if not parsed.all():
-            # One pass over a pool of modest size is quicker than one for each of many series.
-            small = len(self.cells) <= 200 * len(codes) and len(self.cells) <= 100_000
-            new = np.flatnonzero(~self._parsed) if small else pd.unique(codes[~parsed])
-            self.learn(new, both_ways(self.cells[new]))
+        self._parse(codes)
         return self._numbers.take(codes, axis=1)
+
+    def whole_numbers(self, codes: np.ndarray) -> np.ndarray:
+        """The values of those cells that are the same whole number with either mark."""
+        self._parse(codes)
+        return self._whole.take(codes)
+
+    def _parse(self, codes: np.ndarray) -> None:
+        parsed = self._parsed.take(codes)
+        if parsed.all():
+            return
+        if isinstance(self._cells, np.ndarray):
+            new = pd.unique(codes[~parsed])
+            return self.learn(new, both_ways(self._cells[new]))
+        # One pass over a pool of modest size is quicker than one for each of many series.
+        asked = np.full(len(self._cells), len(self._cells) <= min(200 * len(codes), 100_000))
+        asked[codes] = True
+        new = np.flatnonzero(asked & ~self._parsed)
+        self.learn(new, both_ways_at_once(self._cells.take(new)))
 
     def learn(self, codes: np.ndarray, values: np.ndarray) -> None:
         """Set the values of some cells."""
-        self._numbers[:, codes], self._parsed[codes] = values, True
+        point, comma = values
+        self._numbers[0, codes], self._numbers[1, codes], self._parsed[codes] = point, comma, True
+        self._whole[codes] = np.where(
+            (point == comma) & (point == np.rint(point)), point + 0.0, np.nan
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +92,12 @@ class Cells:
 
     def at(self, *index: int | np.integer) -> Cell:
         """One cell."""
-        return self.pool.cells[self.codes[index]]
+        return self.pool.take(self.codes[index].reshape(1))[0]
 
     @property
     def raw(self) -> np.ndarray:
         """The cells as objects."""
-        return self.pool.cells[self.codes]
+        return self.pool.take(self.codes)
 
     @property
     def blank(self) -> np.ndarray:
@@ -81,7 +107,7 @@ class Cells:
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct cells in order of appearance, after each cell's position among them."""
         position, codes = pd.factorize(self.codes.ravel())
-        return position.reshape(self.codes.shape), self.pool.cells[codes]
+        return position.reshape(self.codes.shape), self.pool.take(codes)
 
     def map(self, function: Callable[[Any], object], dtype: type = object) -> np.ndarray:
         """Apply a function to every cell."""
@@ -97,6 +123,10 @@ class Cells:
     def numbers(self) -> np.ndarray:
         """The values of a row or column with a decimal point, and with a decimal comma."""
         return self.pool.numbers(self.codes)
+
+    def whole_numbers(self) -> np.ndarray:
+        """The values of a row or column, with NaN for all but plain whole numbers."""
+        return self.pool.whole_numbers(self.codes)
 
     def figures(self) -> np.ndarray:
         """Which cells of a row or column are numbers, marked ones such as "<5" included."""

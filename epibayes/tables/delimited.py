@@ -26,7 +26,7 @@ _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": "
 _SPACES = "".join(filter(str.isspace, map(chr, range(0x3001)))) + INVISIBLE
 #: Texts of this many characters or more are split by Arrow.
 LARGE = 20_000
-_MOST_ODD_LINES = 1000
+_MOST_ODD_LINES, _SAMPLE = 1000, 4000
 
 
 def split(content: str, separator: str | None) -> Sheet:
@@ -97,7 +97,7 @@ def _by_arrow(raw: bytes, separator: str, lines: int) -> Sheet | None:
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(raw),
-            pyarrow.csv.ReadOptions(use_threads=False, block_size=2**24, column_names=names),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=2**22, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
                 newlines_in_values=True,
@@ -114,18 +114,48 @@ def _by_arrow(raw: bytes, separator: str, lines: int) -> Sheet | None:
         return None
 
     padded = [cell for row in odd.values() for cell in [*row, *[""] * (width - len(row))]]
-    chunks = [chunk for column in table.columns for chunk in column.chunks]
-    coded = pa.concat_arrays([*chunks, pa.array(padded, pa.string())]).dictionary_encode()
-    codes, size = coded.indices.to_numpy(), len(table) * width
+    codes, distinct = _coded([*table.columns, pa.chunked_array([padded], pa.string())])
+    size = len(table) * width
     cells = codes[:size].reshape(width, -1).T
     lengths = np.full(lines, width)
     if odd:
         at = np.array(list(odd)) - 1
         cells = np.insert(cells, at - np.arange(len(at)), codes[size:].reshape(-1, width), axis=0)
         lengths[at] = list(map(len, odd.values()))
-    blank = pc.equal(pc.utf8_trim(coded.dictionary, _SPACES), "").to_numpy(zero_copy_only=False)
-    pool = Pool(coded.dictionary.to_numpy(zero_copy_only=False), blank)
+    blank = pc.equal(pc.utf8_ltrim(distinct, _SPACES), "").to_numpy(zero_copy_only=False)
+    pool = Pool(distinct, blank)
     return Sheet(Cells(cells, pool), np.arange(1, lines + 1), lengths, separator)
+
+
+def _coded(columns: list[pa.ChunkedArray]) -> tuple[np.ndarray, pa.Array]:
+    """The codes of the columns' cells, end to end, and the cells that they stand for.
+
+    Looking for repeats takes most of the time, so it is spared in columns of measurements, and in
+    those that show no repeat in a large sample, such as identifiers.
+    """
+
+    def varied(column: pa.ChunkedArray) -> bool:
+        if len(column) < 5 * _SAMPLE:
+            return False
+        rows = np.sort(np.random.default_rng(0).choice(len(column), _SAMPLE, replace=False))
+        seen = column.take(rows).unique()
+        decimal = pc.match_substring_regex(seen, r"^-?[0-9]+[.,][0-9]+$").true_count
+        return bool(len(seen) == _SAMPLE or decimal > _SAMPLE / 2)
+
+    spared = list(map(varied, columns))
+    rest = [
+        chunk for c, skip in zip(columns, spared, strict=True) if not skip for chunk in c.chunks
+    ]
+    coded = pa.concat_arrays(rest).dictionary_encode()
+    known, cells = coded.indices.to_numpy(), [coded.dictionary]
+    codes, used, count = [], 0, len(coded.dictionary)
+    for column, skip in zip(columns, spared, strict=True):
+        if skip:
+            codes.append(np.arange(count, count := count + len(column), dtype=np.int32))
+            cells += column.chunks
+        else:
+            codes.append(known[used : (used := used + len(column))])
+    return np.concatenate(codes), pa.concat_arrays(cells)
 
 
 def _first_lines(content: str) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import folded, listed, quoted, several, text
+from epibayes.tables.cells import folded, label, listed, quoted, several, text
 from epibayes.tables.coded import Cells, combined
 from epibayes.tables.layouts import Layout, Records
 from epibayes.tables.numbers import is_figure
@@ -20,7 +20,7 @@ def find_parts(layout: Layout, records: Records, options: Options) -> tuple[np.n
     table = layout.table
     part, labelled = records.source, np.zeros(len(records.row), dtype=bool)
     for name in options.sum_over:
-        codes, words = table.cells[:, table.header.find(name)].groups(folded)
+        codes, words = table.cells[:, table.header.find(name)].groups(label)
         part = combined(part, codes[records.row])
         labelled |= (words != "")[codes][records.row]
     return part, labelled if labelled.any() else ~labelled

@@ -118,7 +118,7 @@ def frame_table(frame: pd.DataFrame) -> Table:
     for start, known in zip(starts, numbers, strict=False):
         if known is not None:
             pool.learn(
-                start + np.arange(len(known)), np.where(np.abs(known) < 1e300, known, np.nan)
+                start + np.arange(len(known)), np.where(np.abs(known) < 1e300, [known] * 2, np.nan)
             )
     rows = np.arange(1, len(frame) + 1)
     matrix = Cells((np.array(codes) + starts[:-1, None]).T, pool)

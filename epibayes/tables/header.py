@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from epibayes.tables.options import Options, say
 from epibayes.tables.spelling import counted, is_date
 from epibayes.tables.table import Sheet, Table
 from epibayes.tables.time_column import time_headers
-from epibayes.tables.words import is_missing, mentions_time, names_weeks
+from epibayes.tables.words import is_missing, mentions_time, names_weeks, says_unknown
 
 _SEARCHED = 100
 _NOTHING, _WORD, _NUMBER, _DATE = range(4)
@@ -80,6 +80,10 @@ def find_table(sheet: Sheet, options: Options, notes: list[str]) -> Table:
     return replace(table, names=[names[i] for i in used], cells=table.cells[:, used], merged=merged)
 
 
+def _names_time(cell: Cell) -> bool:
+    return isinstance(cell, str) and mentions_time(cell) and not says_unknown(cell)
+
+
 def _kind(cell: Cell) -> int:
     if is_missing(cell):
         return _NOTHING
@@ -103,11 +107,11 @@ def _find_header(sheet: Sheet, filled: np.ndarray, options: Options) -> int:
     data = [holds_data(row[used]) for row, used in zip(head, filled, strict=True)]
     sizes = filled.sum(axis=1)
     widest = sizes.max()
-    ranks: dict[int, tuple[bool, bool, int, bool, bool, int]] = {}
+    ranks: dict[int, tuple[bool, bool, int, bool, bool, int, int]] = {}
     for place in range(min(len(head), _SEARCHED)):
         cells, below = head[place, filled[place]], head[place + 1 : place + 4]
         named = sum(name_key(cell) in asked for cell in cells) if asked else 0
-        timed = any(isinstance(cell, str) and mentions_time(cell) for cell in cells[:50])
+        timed = any(map(_names_time, cells[:50]))
         if data[place]:
             across = time_headers([text(cell) for cell in head[place]], options)
             if across and not any(map(is_date, below[:, across[:50]].ravel())):
@@ -119,14 +123,15 @@ def _find_header(sheet: Sheet, filled: np.ndarray, options: Options) -> int:
         # A row with the same kind of data above and below it is within the table.
         set_off = not data[place] and sheet.rows[place] > sheet.rows[place - 1] + 1
         if (
-            sum(data[:place]) > 1
+            any(data[:place])
             and (not set_off or any(rank[4] and rank[5] == widest for rank in ranks.values()))
-            and _like_those_below(sheet.cells, place, place + 1).sum() > 1
+            and _like_those_below(sheet.cells, place, place + 1).sum() > (not data[place])
         ):
             continue
         full = len(cells) > 1 or widest == 1
         followed = any(data[place + 1 : place + 4])
-        ranks[place] = (full, followed, named, 2 * len(cells) >= widest, timed, len(cells))
+        dates = 0 if timed else len(list(takewhile(lambda row: any(map(is_date, row[:20])), below)))
+        ranks[place] = (full, followed, named, 2 * len(cells) >= widest, timed, len(cells), dates)
         if timed and len(cells) == widest and sum(data[place + 1 : place + 4]) == 3:
             break
     best = max(ranks, key=ranks.__getitem__, default=None)

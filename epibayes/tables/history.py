@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import folded, text
+from epibayes.tables.cells import label, text
 from epibayes.tables.coded import firsts
 from epibayes.tables.labels import fill_labels
 from epibayes.tables.ledger import Ledger
@@ -53,14 +53,14 @@ def read_versions(source: Source, **options: object) -> pd.DataFrame:
     pieces, failed = [], {}
     with naming(source):
         table = open_table(source, checked, notes)
-        for label, part, settings in _groups(table, checked, notes):
+        for name, part, settings in _groups(table, checked, notes):
             try:
                 piece = _versions(Reading(part, settings, notes))
                 part.ledger.close(settings)
             except EpibayesError as error:
-                failed[label] = str(error)
+                failed[name] = str(error)
             else:
-                pieces.append(piece.assign(group=label)[["group", *piece]] if checked.by else piece)
+                pieces.append(piece.assign(group=name)[["group", *piece]] if checked.by else piece)
         if not pieces:
             raise EpibayesError(next(iter(failed.values())))
     frame = pd.concat(pieces, ignore_index=True)
@@ -79,13 +79,13 @@ def _groups(
     across = [] if time else time_headers(table.names, options)
     table = filter_rows(fill_labels(table, time, across, options, notes), options)
     cells = table.cells[:, table.header.find(options.by)]
-    group = cells.groups(folded)[0]
+    group = cells.groups(label)[0]
     names = [table.names[i] for i in time if table.names[i]]
-    for number, label in enumerate(map(text, cells[firsts(group)].raw)):
+    for number, name in enumerate(map(text, cells[firsts(group)].raw)):
         part = table.take(group == number)
-        settings = replace(options, by=None, where={options.by: [label]}, exclude={}, time=names)
-        if label:
-            yield label, replace(part, ledger=Ledger(part.rows)), settings
+        settings = replace(options, by=None, where={options.by: [name]}, exclude={}, time=names)
+        if name:
+            yield name, replace(part, ledger=Ledger(part.rows)), settings
         else:
             notes.append(f"Left out the {len(part.rows):,} rows with nothing in '{options.by}'.")
 

@@ -19,13 +19,13 @@ _WRAPPERS = ("attributes", "properties", "fields")
 
 def is_json(content: str) -> bool:
     """Whether a text opens as JSON does."""
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', content[:1000]))
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', _unwrapped(content[:2000])))
 
 
 def json_frame(content: str, sheet: str | None, notes: list[str]) -> pd.DataFrame:
     """The table in a JSON text. Where it has several, `sheet` names the key of one."""
     try:
-        tables = _tables(_parsed(content), "")
+        tables = _tables(_parsed(_unwrapped(content)), "")
     except (ValueError, RecursionError) as error:
         raise EpibayesError(f"This JSON is damaged ({error}). Download or save it again.") from None
     if not tables:
@@ -45,6 +45,12 @@ def json_frame(content: str, sheet: str | None, notes: list[str]) -> pd.DataFram
     if keys[0]:
         notes.append(f"Read the records under '{keys[0]}'.")
     return tables[keys[0]]
+
+
+def _unwrapped(content: str) -> str:
+    """The text without the comment lines above it, or the code fence that it was copied with."""
+    opening = re.match(r"(\s*(//|```).*\n)*", content)
+    return content[opening.end() if opening else 0 :].rstrip().removesuffix("```")
 
 
 def _parsed(content: str) -> Any:

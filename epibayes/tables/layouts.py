@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from epibayes.errors import EpibayesError
-from epibayes.tables.cells import Names, folded, listed, name_key, quoted, text
+from epibayes.tables.cells import Names, label, listed, name_key, quoted, text
 from epibayes.tables.coded import Cells, firsts
 from epibayes.tables.labels import fill_labels
 from epibayes.tables.limits import check_size
@@ -21,7 +22,14 @@ from epibayes.tables.table import Table
 from epibayes.tables.time_column import find_time, time_cells, time_headers
 from epibayes.tables.times import Times, read_times
 from epibayes.tables.values import NumberReader
-from epibayes.tables.words import is_identifier, is_missing, is_time_name, is_total, mentions_time
+from epibayes.tables.words import (
+    is_identifier,
+    is_missing,
+    is_time_name,
+    is_total,
+    mentions_time,
+    names_version,
+)
 
 
 @dataclass
@@ -94,6 +102,10 @@ def _long(
         wanted = _named_columns(table, time, options)
     elif not options.line_list:
         wanted = _numeric_columns(table, time, options, notes)
+        delays = list(filter(names_version, wanted))
+        if 0 < len(delays) < len(wanted) and not pd.Index(times.values).dropna().is_unique:
+            wanted = {name: columns for name, columns in wanted.items() if name not in delays}
+            notes.append(f"Took {listed(map(quoted, delays))} as telling reports apart.")
     elif (tally := tally_column(whole, time, options, notes)) is not None:
         wanted = {"cases": [tally]}
     values = [column for columns in wanted.values() for column in columns]
@@ -227,13 +239,14 @@ def _wide(
     by = table.header.find(options.by) if options.by else None
     if by is None and not (options.sum_over or options.duplicates or options.as_of):
         by = _row_names(table, labels, options)
-    row, time = np.indices((len(table.rows), len(across)), dtype=np.int32).reshape(2, -1)
+    row, time = np.indices((len(table.rows), len(across))).reshape(2, -1)
+    table = replace(table, cells=Cells(np.ascontiguousarray(table.cells.codes), table.cells.pool))
     pool = Records(
         "value",
         [],
         time,
         row,
-        np.tile(np.array(across, np.int32), len(table.rows)),
+        np.tile(across, len(table.rows)),
         np.zeros_like(row),
     )
     return Layout(table, times, numbers, labels, False, _split(table, pool, by, options))
@@ -261,7 +274,7 @@ def _split(table: Table, pool: Records, by: int | None, options: Options) -> lis
         return [pool]
 
     cells = table.cells[:, by]
-    codes, distinct = cells.groups(folded)
+    codes, distinct = cells.groups(label)
     if not options.columns:
         check_size(len(distinct), "columns", "The result")
     levels = [text(cell) or "(blank)" for cell in cells[firsts(codes)].raw]
@@ -274,10 +287,11 @@ def _split(table: Table, pool: Records, by: int | None, options: Options) -> lis
     series, used = [], np.zeros(len(levels), dtype=bool)
     for name, sources in (options.columns or {level: [level] for level in levels}).items():
         chosen = [names.find(part) for part in _parts(sources, names)]
-        members = [np.arange(starts[level], starts[level + 1]) for level in chosen]
-        records = pool.take(np.concatenate(members))
+        members = [slice(starts[level], starts[level + 1]) for level in chosen]
+        records = pool.take(members[0] if len(members) == 1 else np.r_[tuple(members)])
         records.name, records.sources = name, [levels[level] for level in chosen]
-        records.source = np.repeat(np.arange(len(chosen)), list(map(len, members)))
+        if len(members) > 1:
+            records.source = np.repeat(np.arange(len(chosen)), np.diff(starts)[chosen])
         series.append(records)
         used[chosen] = True
     table.ledger.leave_out(table.rows[~used[codes]], "as other series")

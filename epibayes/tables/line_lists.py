@@ -18,6 +18,7 @@ from epibayes.tables.words import (
     mentions_time,
     names_age,
     names_delay,
+    words,
 )
 
 
@@ -33,7 +34,9 @@ def tally_column(table: Table, time: list[int], options: Options, notes: list[st
     values = {
         i: table.cells[:, i].numbers()[0]
         for i in numeric
-        if is_tally_name(names[i]) or (names[i] and not any(test(names[i]) for test in unfit))
+        if {"cases", "count"} & set(words(names[i]))
+        or is_tally_name(names[i])
+        or (names[i] and not any(test(names[i]) for test in unfit))
     }
     values = {i: v[~np.isnan(v)] for i, v in values.items() if (v != 1).any()}
     serials = {

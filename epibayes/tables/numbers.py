@@ -26,6 +26,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {style: _pattern(*marks) for style, marks in MARKS.items()}
+_NO_NUMBER = r"[a-df-zA-DF-Z/:]|[0-9]-[0-9]"
 _LIMIT = re.compile(r"(<=?|>=?|=<|[≤≥≦≧]|less than|fewer than) ?(.+)", re.IGNORECASE)
 _RANGE = re.compile(r"(\d[^-–]*?) ?(?:-|–|to) ?(\d.*)")
 
@@ -65,23 +66,33 @@ def is_number(cell: Cell) -> bool:
 
 
 def both_ways(cells: np.ndarray) -> np.ndarray:
-    """`to_number` of many cells: one row with a decimal point, and one with a decimal comma."""
-    values = np.full((2, len(cells)), np.nan)
-    rest = np.ones(len(cells), dtype=bool)
-    if len(cells) > 200 and set(map(type, cells)) == {str}:
-        strings = pa.array(cells, pa.string())
-        plain = pc.match_substring_regex(strings, r"^-?[0-9]{1,18}([.,][0-9]{1,20})?$")
-        rest = ~plain.to_numpy(zero_copy_only=False)
-        strings = strings.filter(plain)
-        marked = [pc.match_substring(strings, mark).to_numpy(zero_copy_only=False) for mark in ",."]
-        number = pc.cast(pc.replace_substring(strings, ",", "."), pa.float64()).to_numpy()
-        grouped = np.full(len(number), np.nan)
-        if any(mark.any() for mark in marked):
-            thousands = pc.match_substring_regex(strings, r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$")
-            grouped = np.where(thousands, np.rint(1000 * number), np.nan)
-        values[:, ~rest] = [np.where(other_mark, grouped, number) for other_mark in marked]
-    for row, style in enumerate(MARKS):
-        values[row, rest] = [to_number(cell, style) for cell in cells[rest]]
+    """`to_number` of some cells: one row with a decimal point, and one with a decimal comma."""
+    return np.array([[to_number(cell, style) for cell in cells] for style in MARKS], dtype=float)
+
+
+def both_ways_at_once(strings: pa.Array) -> np.ndarray:
+    """`both_ways` of many texts, with Arrow reading the plain numbers and ruling out the words."""
+
+    def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+        return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+
+    values = np.full((2, len(strings)), np.nan)
+    rest = np.arange(len(strings))
+    for row, (mark, _) in enumerate(MARKS.values()):
+        plain = matches(strings, rf"^-?[0-9]{{1,18}}(?:[{mark}][0-9]{{1,20}})?$")
+        texts = strings if plain.all() else strings.filter(plain)
+        point = pc.replace_substring(texts, mark, ".") if row else texts
+        number = pc.cast(point, pa.float64()).to_numpy()
+        place = pc.find_substring(texts, mark).to_numpy()
+        other = np.where(place < 0, number, np.nan)
+        # With three digits after it, the mark may separate thousands.
+        three = np.flatnonzero((place > 0) & (pc.binary_length(texts).to_numpy() - place == 4))
+        three = three[matches(texts.take(three), "^-?[1-9][0-9]{0,2}[.,]")]
+        other[three] = np.rint(1000 * number[three])
+        values[row, rest[plain]], values[1 - row, rest[plain]] = number, other
+        strings, rest = strings.filter(~plain), rest[~plain]
+    possible = ~matches(strings, _NO_NUMBER)
+    values[:, rest[possible]] = both_ways(strings.filter(possible).to_numpy(zero_copy_only=False))
     return values
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epibayes.errors import EpibayesError, nearest
-from epibayes.tables.cells import folded, listed, name_key, quoted, several, text
+from epibayes.tables.cells import folded, label, listed, name_key, quoted, several, text
 from epibayes.tables.coded import Cells
 from epibayes.tables.days import iso
 from epibayes.tables.ledger import UNDATED
@@ -44,10 +44,10 @@ def filter_rows(table: Table, options: Options) -> Table:
 
 def _matches(table: Table, column: int, values: list[str]) -> np.ndarray:
     position, cells = table.cells[:, column].distinct()
-    words = np.array(list(map(folded, cells)), dtype=object)
+    words = np.array(list(map(label, cells)), dtype=object)
     found = np.zeros(len(cells), dtype=bool)
     for value in values:
-        match = words == folded(value)
+        match = words == label(value)
         if not match.any():  # A spreadsheet turns the code 01 into 1.
             match = np.array(list(map(to_number, cells))) == to_number(value)
         if not match.any():
@@ -80,8 +80,7 @@ def timed_rows(
     untimed = np.flatnonzero(~keep)
     words = written[untimed].map(lambda cell: folded(cell).strip("-"))
     dropped: dict[str, list[int]] = {}
-    for row, word in zip(untimed.tolist(), words, strict=True):
-        cells = table.cells[row].raw
+    for row, word, cells in zip(untimed.tolist(), words, table.cells[untimed].raw, strict=True):
         if options.line_list:
             reason = _why_no_case(cells, word, values)
         elif is_total(word) or word in _SUMMARIES or (not word and any(map(is_total, cells))):

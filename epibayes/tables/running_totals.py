@@ -12,6 +12,7 @@ from epibayes.tables.options import Options, say
 from epibayes.tables.times import Times
 from epibayes.tables.words import names_running_total, words
 
+_KEEP_FIRST = say("first_total", "count")
 _DONE = {
     "missing": "Marked as missing",
     "zero": "Set to zero",
@@ -51,10 +52,11 @@ def differences(
     notes: list[str],
 ) -> np.ndarray:
     """New counts from a running total. A rise across a gap belongs to no single interval."""
-    known = np.flatnonzero(~np.isnan(total))
+    (known,) = (total == total).nonzero()
     if not len(known):
         return total
-    falls = np.flatnonzero((np.diff(total[known]) < 0) & window[known[1:]])
+    levels, wanted = total[known], window[known[1:]]
+    (falls,) = ((levels[1:] < levels[:-1]) & wanted).nonzero()
     if len(falls) and options.falling is None and count:
         before, after = known[falls[0]], known[falls[0] + 1]
         raise EpibayesError(
@@ -67,7 +69,7 @@ def differences(
     if options.falling == "revise":
         used = known[known <= np.flatnonzero(window)[-1]]
         total[used] = np.minimum.accumulate(total[used][::-1])[::-1]
-    new = np.diff(total, prepend=np.nan)
+    new = np.concatenate(([np.nan], total[1:] - total[:-1]))
     if len(falls) and options.falling:
         new[new < 0] = np.nan if options.falling == "missing" else 0
         shown = ends.listed(ends.values[known[falls + 1]])
@@ -82,9 +84,9 @@ def differences(
     elif options.first_total is None and window[first]:
         notes.append(
             f"The first total of '{name}', {total[first]:.12g}, covers an unknown period, so "
-            f"its count is missing. To keep it, give {say('first_total', 'count')}."
+            f"its count is missing. To keep it, give {_KEEP_FIRST}."
         )
-    if (across := (np.diff(known) > 1) & window[known[1:]]).any():
+    if len(known) < len(total) and (across := (np.diff(known) > 1) & wanted).any():
         notes.append(
             f"The running total of '{name}' rises by {np.diff(total[known])[across].sum():.12g}"
             f" across {several(across.sum(), 'gap')}, so the count after each is missing too."

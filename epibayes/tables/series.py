@@ -18,6 +18,7 @@ from epibayes.tables.options import CHOICES, Options, say
 from epibayes.tables.rows import OUTSIDE
 from epibayes.tables.running_totals import differences, looks_running
 from epibayes.tables.spacing import Grid
+from epibayes.tables.sums import add_up
 from epibayes.tables.values import Values
 from epibayes.tables.versions import check_not_restated, latest
 from epibayes.tables.words import is_count_name, names_stock
@@ -59,6 +60,42 @@ class SeriesBuilder:
             self._enter(records)
             total = self._tally(records, np.ones(len(records.row)))
             return Series(total, total, True)
+        if reported is None and (plain := self._plain(records)) is not None:
+            totals, count = [plain], count is not False
+        else:
+            totals, count = self._totals(records, count, running, reported)
+        if not running and options.cumulative is not False:
+            seen = totals[0][self.grid.present & self.window]
+            if looks_running(seen, [records.name, *records.sources], count):
+                self.notes.append(
+                    f"'{records.name}' hardly ever falls. If it is a running total, give "
+                    f"{say('cumulative', records.name)}."
+                )
+        if self.grid.periods:
+            totals = [self._gathered(records, total, count, running) for total in totals]
+        if running:
+            totals = [self._differences(records, totals[0], count)]
+        return Series(totals[0], totals[-1], count)
+
+    def _plain(self, records: Records) -> np.ndarray | None:
+        """The values, if there is one whole number for each time and so nothing to settle."""
+        table, size = self.layout.table, len(self.grid.ends)
+        if self.options.line_list or self.options.sum_over or table.merged is not None:
+            return None
+        if len(records.sources) > 1 or len(records.row) != size:
+            return None
+        total = np.full(size, np.nan)
+        total[self._slots(records)] = table.cells[records.row, records.column].whole_numbers()
+        if not total.min() >= 0:
+            return None
+        self._enter(records)
+        return total
+
+    def _totals(
+        self, records: Records, count: bool | None, running: bool, reported: np.ndarray | None
+    ) -> tuple[list[np.ndarray], bool]:
+        """The values on the grid, or their two limits if some are censored; and if they count."""
+        options, layout = self.options, self.layout
         records, part, labelled = self._distinct(records, reported)
         self._enter(records)
         named = count is None and any(map(is_count_name, {records.name, *records.sources}))
@@ -74,21 +111,19 @@ class SeriesBuilder:
         def total_of(cells: np.ndarray) -> np.ndarray:
             if options.line_list:
                 return self._tally(records, np.where(zeros, 0, cells))
-            return self._add_up(records, cells, zeros, part, labelled, running)
-
-        totals = [total_of(low)] if low is high else [total_of(low), total_of(high)]
-        if not running and options.cumulative is not False:
-            seen = totals[0][self.grid.present & self.window]
-            if looks_running(seen, [records.name, *records.sources], count):
+            slots, ends = self._slots(records), self.grid.ends
+            total, partial = add_up(
+                cells, zeros, slots, part, labelled, len(ends), running, options
+            )
+            if len(times := ends[partial & self.window]):
                 self.notes.append(
-                    f"'{records.name}' hardly ever falls. If it is a running total, give "
-                    f"{say('cumulative', records.name)}."
+                    f"'{records.name}' is missing at {several(len(times), 'time')} "
+                    f"({layout.times.listed(times)}) because a part of its sum is. If such parts "
+                    f"had no cases, give {say('absent', 'zero')} or {say('blank', 'zero')}."
                 )
-        if self.grid.periods:
-            totals = [self._gathered(records, total, count, running) for total in totals]
-        if running:
-            totals = [self._differences(records, totals[0], count)]
-        return Series(totals[0], totals[-1], count)
+            return total
+
+        return [total_of(low)] if low is high else [total_of(low), total_of(high)], count
 
     def _slots(self, records: Records) -> np.ndarray:
         return self.grid.position[records.time]
@@ -109,7 +144,7 @@ class SeriesBuilder:
         """Enter the rows of these records in the ledger."""
         table = self.layout.table
         rows = table.rows[records.row]
-        if not self.window.all():
+        if self.options.since is not None or self.options.through is not None:
             table.ledger.leave_out(rows, OUTSIDE)
             rows = rows[self.window[self._slots(records)]]
         table.ledger.data(rows)
@@ -228,49 +263,6 @@ class SeriesBuilder:
         if len(shown := at[self.window[self._slots(records)[at]]]):
             self._note(records, shown, "Kept as censored, with their limits,", "value")
         return low, high
-
-    def _add_up(
-        self,
-        records: Records,
-        values: np.ndarray,
-        zeros: np.ndarray,
-        part: np.ndarray,
-        labelled: np.ndarray,
-        running: bool,
-    ) -> np.ndarray:
-        """The sum of the parts at each time, which is missing wherever one of them is."""
-        size, slots = len(self.grid.ends), self._slots(records)
-        absent_is_zero = self.options.absent == "zero"
-        known = ~np.isnan(values)
-        if known.all() and len(slots) == size and not part.any() and (slots[1:] > slots[:-1]).all():
-            return values.copy()
-        if running and (absent_is_zero or zeros.any()):
-            # No new cases leave a running total where it was, so add up each part's rises.
-            keys, at = np.unique(part[known] * size + slots[known], return_inverse=True)
-            levels = np.bincount(at, values[known])
-            rises = np.diff(levels, prepend=0)
-            opens = np.diff(keys // size, prepend=-1) != 0
-            total = np.cumsum(np.bincount(keys % size, np.where(opens, levels, rises), size))
-        else:
-            total = np.bincount(slots[known], values[known], size)
-
-        incomplete = np.bincount(slots[~known & ~zeros], minlength=size) > 0
-        if not absent_is_zero:
-            # Rows with a blank label hold what was not assigned, and need not be there every time.
-            present = part[labelled] * size + slots[labelled]
-            if self.options.duplicates == "sum" or self.options.increments:
-                present = pd.unique(present)
-            parts = int(np.count_nonzero(np.bincount(part[labelled])))
-            incomplete |= np.bincount(present % size, minlength=size) < max(parts, 1)
-        partial = incomplete & self.window & (np.bincount(slots[known], minlength=size) > 0)
-        if partial.any():
-            shown = self.layout.times.listed(self.grid.ends[partial])
-            self.notes.append(
-                f"'{records.name}' is missing at {several(partial.sum(), 'time')} ({shown}) "
-                f"because a part of its sum is. If such parts had no cases, give "
-                f"{say('absent', 'zero')} or {say('blank', 'zero')}."
-            )
-        return np.where(incomplete, np.nan, total)
 
     def _gathered(
         self, records: Records, total: np.ndarray, count: bool, running: bool

@@ -178,11 +178,11 @@ def _stata(raw: bytes) -> pd.DataFrame:
         months = 12 * (dates.year - 1960) + dates.month - 1
         if (code == months).all() or (code == months / 3).all():
             frame[name] = frame[name].dt.to_period("M" if (code == months).all() else "Q")
-        elif (code == 52 * (dates.year - 1960) + (dates.dayofyear - 1) / 7).all():
+        elif (code == 52 * (dates.year - 1960) + (dates.day_of_year - 1) / 7).all():
             # Its weeks start on 1 January, and the 52nd takes in the last days of the year.
             first = frame[name]
             year_end = first + pd.offsets.YearEnd(0)
-            frame[name] = (first + pd.Timedelta(days=6)).where(first.dt.dayofyear < 358, year_end)
+            frame[name] = (first + pd.Timedelta(days=6)).where(first.dt.day_of_year < 358, year_end)
     return frame
 
 

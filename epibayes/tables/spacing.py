@@ -17,7 +17,7 @@ from epibayes.tables.options import Options, say
 from epibayes.tables.periods import Periods, period_ends, week_origin
 from epibayes.tables.steps import MONTHS, Step, given_step, infer_step, on_schedule
 from epibayes.tables.times import Times
-from epibayes.tables.words import names_months, names_start
+from epibayes.tables.words import names_months, names_start, names_weeks
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,12 @@ def make_grid(times: Times, rows: np.ndarray | None, options: Options, notes: li
         _doubt_days(seen, notes)
     if step is None and options.every != "uneven":
         step = infer_step(seen, place, times, options, notes)
+    if step and step.monthly and names_weeks(times.name) and not (options.every or times.period):
+        raise EpibayesError(
+            f"'{times.name}' names weeks, but its dates are a month apart, as when a spreadsheet "
+            f"has turned 2023-01 into a date. Type the weeks as 2023-W01, or give "
+            f"{say('every', step.noun(True))} if the rows are {step.noun(True)}s."
+        )
     if step:
         return _regular(seen, position, step, times, options, notes)
     if options.dated_by == "start" and not times.period and not options.line_list:

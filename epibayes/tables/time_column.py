@@ -70,7 +70,7 @@ def find_time(table: Table, options: Options) -> list[int]:
     free = sorted(set(range(len(table.names))) - labels - set(across))
     timed = [i for i in free if mentions_time(table.names[i])]
     dated = [i for i in free if mostly(table, i, is_date)]
-    dated = dated or [i for i in timed if mostly(table, i, _is_coded_date)]
+    dated = dated or [i for i in timed if mostly(table, i, is_coded_date)]
     if dated:
         time = _only(table, dated)
         years = [i for i in free if PARTS["year"].fullmatch(name_key(table.names[i]))]
@@ -89,7 +89,7 @@ def find_time(table: Table, options: Options) -> list[int]:
         return [0]
     free = [i for i in free if not (is_count_name(table.names[i]) or is_identifier(table.names[i]))]
     eligible = [i for i in free if options.line_list or i == 0]
-    if coded := [i for i in eligible if mostly(table, i, _is_coded_date)]:
+    if coded := [i for i in eligible if mostly(table, i, is_coded_date)]:
         return [_only(table, coded)]
     if len(table.names) > 1 and 0 in free and not options.line_list and _counts_up(table):
         return [0]
@@ -128,7 +128,7 @@ def mostly(table: Table, column: int, test: Callable[[Cell], bool]) -> bool:
     return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
 
 
-def _is_coded_date(cell: Cell) -> bool:
+def is_coded_date(cell: Cell) -> bool:
     """Whether a cell under a word for time is a date: 20220301, 44621, 1646092800 or 3/1."""
     if unix_unit(cell):
         return True

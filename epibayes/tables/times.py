@@ -77,15 +77,15 @@ def read_times(
     notes: list[str],
 ) -> Times:
     """Read a time column. `place` says where the cell at a position is."""
+    if len(cells) > _MANY and options.time_format in (None, "number"):
+        opening = np.unique(cells[:1000].numbers()[0])
+        if len(opening) > _MANY and opening[0] < SERIALS[0] / 2 and not np.isnan(opening[-1]):
+            return Times(numbers.read(cells, place).exact, False, None, name)
     position, distinct = cells.distinct()
 
     def where(i: int) -> str:
         return place(int(np.argmax(position == i)))
 
-    if len(distinct) > _MANY and options.time_format in (None, "number"):
-        point = cells[:1000].numbers()[0]
-        if (point == point).all() and point.min() < SERIALS[0] / 2:
-            return Times(numbers.read(cells, place).exact, False, None, name)
     if (
         len(distinct) > _MANY
         and not options.time_format
@@ -151,6 +151,13 @@ def _read_distinct(
     )
     if form == "unix" or 2 * sum(map(bool, units)) > numeric.sum() + spelled.sum():
         return Times(_unix_days(values, units, cells, where, options, notes), True, None, name)
+    stamps = values[numeric]
+    if form is None and len(stamps) and (np.abs(stamps) > 1e7).all() and not (stamps % 3600).any():
+        first = int(numeric.argmax())
+        raise EpibayesError(
+            f"{where(first)}: {quoted(cells[first])} may be a Unix time or a plain number. "
+            f"Give {say('time_format', 'unix', 'number')}."
+        )
     serial = (values >= SERIALS[0]) & (values < SERIALS[1])
     if form is None and numeric.sum() > spelled.sum() and not serial.sum() > 0.8 * numeric.sum():
         return Times(values, False, None, name)
@@ -180,7 +187,10 @@ def _unix_days(
     notes: list[str],
 ) -> np.ndarray:
     """The days of Unix times. A day that begins east of Greenwich is stamped on the day before."""
-    seconds = values / max(_UNIX_UNITS, key=units.count)
+    unit = max(_UNIX_UNITS, key=units.count)
+    if options.time_format == "unix":
+        unit = next((u for u in _UNIX_UNITS if not (np.abs(values) > 9e9 * u).any()), unit)
+    seconds = values / unit
     low, high = (-9e9, 9e9) if options.time_format == "unix" else (1e8, 4e9)
     seconds[~((seconds > low) & (seconds < high))] = np.nan
     known = ~np.isnan(seconds)

@@ -13,9 +13,9 @@ from epibayes.tables.coded import combined
 from epibayes.tables.layouts import Layout, Records
 from epibayes.tables.options import Options, say
 from epibayes.tables.spelling import is_date
-from epibayes.tables.time_column import mostly
+from epibayes.tables.time_column import is_coded_date, mostly
 from epibayes.tables.times import Times, read_times
-from epibayes.tables.words import names_delay, names_version, names_weeks
+from epibayes.tables.words import mentions_time, names_delay, names_version, names_weeks
 
 
 def read_as_of(layout: Layout, options: Options, notes: list[str]) -> Times:
@@ -100,7 +100,7 @@ def check_not_restated(
             continue
         versions, name = _times(layout, column, options, []), table.names[column]
         time, version = layout.times.values[records.time], versions.values[records.row]
-        if versions.dated and np.nanmean(version <= time) == 1:
+        if versions.dated and not (version > time)[~np.isnan(values)].any():
             time, version = version, time
         others = [
             i
@@ -133,10 +133,9 @@ def _names_report(name: str) -> bool:
 
 
 def _holds_versions(layout: Layout, column: int, options: Options) -> bool:
-    name = layout.table.names[column]
-    if options.as_of is not None or not (
-        names_version(name) or mostly(layout.table, column, is_date)
-    ):
+    table, name = layout.table, layout.table.names[column]
+    coded = mentions_time(name) and mostly(table, column, is_coded_date)
+    if options.as_of or not (coded or names_version(name) or mostly(table, column, is_date)):
         return False
     try:
         return bool(np.isfinite(_times(layout, column, options, []).values).mean() > 0.5)

@@ -141,8 +141,12 @@ def names_delay(name: Cell) -> bool:
 
 def names_version(name: Cell) -> bool:
     """Whether a name says that its column tells one release of the data from another."""
-    pattern = "asof|version|vintage|revision|release|issue|snapshot|report(date|day|week|time)"
-    return names_delay(name) or bool(re.search(pattern, name_key(name)))
+    pattern = "asof|version|vintage|revision|release|issue|snapshot|report"
+    return names_delay(name) or bool(
+        re.fullmatch(
+            f"(data)?({pattern})(date|day|week|time|no|number)?(?<!report)", name_key(name)
+        )
+    )
 
 
 def names_running_total(name: Cell) -> bool:
