@@ -121,11 +121,12 @@ def _find_header(sheet: Sheet, filled: np.ndarray, options: Options) -> int:
             elif place - 1 in ranks and not data[place - 1] and sizes[place - 1] == widest:
                 continue  # Numbers under a full row of names are data, whatever stands beside them.
         # A row with the same kind of data above and below it is within the table.
+        stray = data[place] or any(says_unknown(cell) for cell in cells[:1])
         set_off = not data[place] and sheet.rows[place] > sheet.rows[place - 1] + 1
         if (
             any(data[:place])
             and (not set_off or any(rank[4] and rank[5] == widest for rank in ranks.values()))
-            and _like_those_below(sheet.cells, place, place + 1).sum() > (not data[place])
+            and _like_those_below(sheet.cells, place, place + 1).sum() > (not stray)
         ):
             continue
         full = len(cells) > 1 or widest == 1

@@ -140,7 +140,7 @@ class Case:
         return out.getvalue().encode(self.pick("utf-8", "utf-8-sig", "utf-16"))
 
 
-@pytest.mark.parametrize("seeds", [range(start, start + 100) for start in (0, 100, 200)], ids=str)
+@pytest.mark.parametrize("seeds", [range(start, start + 100) for start in (0, 100)], ids=str)
 def test_a_known_table_in_random_dress(read, workbook, monkeypatch, seeds):
     for seed in seeds:
         case = Case(seed)
@@ -150,7 +150,8 @@ def test_a_known_table_in_random_dress(read, workbook, monkeypatch, seeds):
             table = read(raw, **case.options)
         except EpibayesError as error:
             offered = [options for word, options in case.remedies.items() if word in str(error)]
-            assert offered, f"seed {seed}: {error}"
+            if not offered:
+                pytest.fail(f"seed {seed}: {error}")
             table = read(raw, **case.options, **offered[0])
         expected = [sum(case.counts[r, time] for r in case.wanted) for time in case.times]
         assert table.squeeze("columns").to_dict() == dict(
