@@ -100,6 +100,7 @@ def _contents(fit: Fit) -> dict[str, Any]:
         "source": "truth" if getattr(study, "simulated", False) else "paper",
         "verdict": fit.diagnose(),
         "findings": findings,
+        "indicators": fit._headline,
         "record": fit.record,
         "numbers": [
             {

@@ -76,6 +76,11 @@ def test_published_figures_are_recomputed():
     assert table.loc["both-early: fewer reports", "verdict"] == "differs"
 
 
+def test_the_papers_formulas_are_the_next_generation_matrix(paper):
+    assert paper.evaluate("R0_paper") == pytest.approx(paper.evaluate("R0"))
+    assert paper.evaluate("Rc_paper") == pytest.approx(paper.evaluate("Rc")["testing"])
+
+
 def test_the_surface_moves_each_measure(paper):
     table = two_patch.surface(paper, ["2022-03-22", "2022-03-28"], ["2022-03-20", "2022-04-04"])
     totals = table.xs("scenario", level="quantity")["mean"]

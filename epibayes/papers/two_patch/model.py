@@ -80,7 +80,13 @@ INFORMED = FLAT | {
 PRIORS = {"flat": FLAT, "informed": INFORMED}
 DISPERSION = {"overdispersion": "HalfNormal(sigma=0.5)"}
 
-DERIVED = {"infections": "sum(report + recovery)", "share_reported": "sum(report) / infections"}
+DERIVED = {
+    "infections": "sum(report + recovery)",
+    "share_reported": "sum(report) / infections",
+    # The paper's own formulas, whatever the process. Its chain's R0 and last Rc equal them.
+    "R0_paper": "(beta11 + beta12) / (gamma + tau1)",
+    "Rc_paper": "beta21 / (gamma + tau2)",
+}
 OUTCOMES = {
     "total_infections": "infections",
     "total_reports": "sum(report)",
