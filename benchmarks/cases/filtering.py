@@ -1,8 +1,15 @@
-"""The particle filter on measles in Consett, beside pypomp. The model is King and Ionides's."""
+"""The particle filter beside pypomp, on measles in Consett and in London.
+
+The models are those of King and Ionides, and of He, Ionides and King (2010). Both filters resample
+when the effective number of particles falls below half. pypomp runs in single precision with its
+approximate variates, which are its defaults and its fastest.
+"""
 
 from __future__ import annotations
 
 import itertools
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,9 +20,10 @@ import pandas as pd
 from cases.common import ROOT, Disagreement, Options, Row, race
 
 PARTICLES, WEEKS, STEPS = 5000, 42, 7
+LONDON = ("london_measles.csv", "london_covariates.csv", "london_measles_estimates.csv")
 
 
-def with_pypomp(file: Path, values: dict[str, float]) -> Callable[[int], float]:
+def consett_in_pypomp(file: Path, values: dict[str, float]) -> Callable[[int], float]:
     """Its fast binomial, on all particles at once, with our rule for resampling."""
     import jax
     import jax.numpy as jnp
@@ -52,6 +60,21 @@ def with_pypomp(file: Path, values: dict[str, float]) -> Callable[[int], float]:
         nstep=STEPS,
         accumvars=["H"],
     )
+    return _filter(model)
+
+
+def london_in_pypomp(estimates: Path) -> Callable[[int], float]:
+    """Its own copy of the model and of the data."""
+    import pypomp
+    from pypomp.models.measles import model_001
+    from pypomp.models.measles.uk_measles import UKMeasles
+
+    values = pd.read_csv(estimates).iloc[0][list(model_001.param_names)].astype(float).to_dict()
+    return _filter(UKMeasles.pomp("London", pypomp.PompParameters(values), model="001"))
+
+
+def _filter(model: Any) -> Callable[[int], float]:
+    import jax
 
     def run(seed: int) -> float:
         model.pfilter(PARTICLES, key=jax.random.key(seed), thresh=0.5)
@@ -60,24 +83,36 @@ def with_pypomp(file: Path, values: dict[str, float]) -> Callable[[int], float]:
     return run
 
 
+def _raced(name: str, study: Any, theirs: Callable[[int], float], runs: int, rounds: int) -> Row:
+    point, seeds = study.at(), itertools.count()
+    filters = (lambda seed: point.log_likelihood(particles=PARTICLES, seed=seed), theirs)
+    answers = np.array([[run(seed) for seed in range(runs)] for run in filters])
+    means, error = answers.mean(axis=1), np.sqrt(answers.var(axis=1, ddof=1).sum() / runs)
+    note = f"log-likelihoods {means[0]:.2f} and {means[1]:.2f}, give or take {error:.2f}"
+    if not abs(means[0] - means[1]) < 4 * error:
+        raise Disagreement(note)
+    times = race(*(lambda run=run: run(next(seeds)) for run in filters), rounds=rounds)
+    rates = (PARTICLES * len(study.fitted_index) * STEPS / seconds for seconds in times)
+    return Row("filter", f"pypomp, {name}", *rates, "particle-steps per CPU second", note)
+
+
 def compare(options: Options) -> Iterator[Row]:
-    file = options.file("consett_measles_1948.csv")
-    if not file or not options.wants("pypomp", "pypomp"):
+    if not options.wants("pypomp", "pypomp"):
         return
     import jax
 
     import epibayes as eb
 
-    study = eb.read_model(ROOT / "examples" / "consett-measles.toml", data=file)
-    point, seeds = study.at(), itertools.count()
-    with jax.enable_x64(False):  # its default, and faster
-        theirs = with_pypomp(file, {k: float(v) for k, v in study.parameters.items()})
-        filters = (lambda seed: point.log_likelihood(particles=PARTICLES, seed=seed), theirs)
-        answers = np.array([[run(seed) for seed in range(8)] for run in filters])
-        means, error = answers.mean(axis=1), np.sqrt(answers.var(axis=1, ddof=1).sum() / 8)
-        note = f"log-likelihoods {means[0]:.2f} and {means[1]:.2f}, give or take {error:.2f}"
-        if not abs(means[0] - means[1]) < 4 * error:
-            raise Disagreement(note)
-        times = race(*(lambda run=run: run(next(seeds)) for run in filters), rounds=5)
-    rates = (PARTICLES * WEEKS * STEPS / seconds for seconds in times)
-    yield Row("filter", "pypomp", *rates, "particle-steps per CPU second", note)
+    with jax.enable_x64(False):
+        if file := options.file("consett_measles_1948.csv"):
+            study = eb.read_model(ROOT / "examples" / "consett-measles.toml", data=file)
+            theirs = consett_in_pypomp(file, {k: float(v) for k, v in study.parameters.items()})
+            yield _raced("Consett", study, theirs, 8, 5)
+        files = [file for name in LONDON if (file := options.file(name))]
+        if len(files) == len(LONDON):
+            with tempfile.TemporaryDirectory() as folder:
+                for file in (*files, ROOT / "examples" / "london-measles.toml"):
+                    model = shutil.copy(file, folder)
+                study = eb.read_model(model)
+            runs, rounds = (3, 1) if options.quick else (6, 3)
+            yield _raced("London", study, london_in_pypomp(files[-1]), runs, rounds)

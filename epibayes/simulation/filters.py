@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,16 @@ from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import tensors
 from epibayes.dynamics.expressions.parsing import Expression, from_tree
 from epibayes.dynamics.grid import Grid
-from epibayes.dynamics.paths import MAX_CELLS, check_count
-from epibayes.dynamics.solvers.kernel import by_draw, layout_of
-from epibayes.dynamics.stochastic.filtering import Filtering, FilterKernel, Reading
-from epibayes.dynamics.stochastic.noise import kinds_of
-from epibayes.dynamics.stochastic.weights import FAMILIES
+from epibayes.dynamics.paths import check_count
+from epibayes.dynamics.solvers.kernel import by_draw
+from epibayes.dynamics.stochastic.filtering import FilterKernel, Reading, effects
+from epibayes.dynamics.stochastic.mechanism import Steps
+from epibayes.dynamics.stochastic.passes import Filtering
 from epibayes.dynamics.strata import with_children
 from epibayes.dynamics.system import System
-from epibayes.errors import EpibayesError, EpibayesWarning, nearest
+from epibayes.errors import EpibayesError, EpibayesWarning
+from epibayes.memory import check_memory
+from epibayes.specification.likelihoods.compiled import scoring_source
 from epibayes.specification.series import Series
 
 Inputs = tuple[Grid, Sequence[Any], Sequence[Any]]
@@ -34,7 +36,8 @@ _FEWEST = 2.0  # effective particles; below this, one particle carries the estim
 class Filter:
     """A system's compiled filter for some series, whose first rows are at `index`.
 
-    `terms` are further named expressions that the series may use.
+    `terms` are further named expressions that the series may use. The chain runs in discrete
+    steps, or in `continuous` time.
     """
 
     def __init__(
@@ -43,20 +46,18 @@ class Filter:
         series: Mapping[str, Series],
         index: pd.Index,
         terms: Mapping[str, Expression],
+        continuous: bool = False,
     ) -> None:
         self.system, self.series, self.index = system, series, index
         self.terms = {**system.where, **terms}
         self.symbols = {name: f"x{i}" for i, name in enumerate(system.compartments)}
         self.symbols |= {name: f"f{j}" for j, name in enumerate(system.flows)}
         self.known: list[Expression] = []  # the parts of the series that the path has no share in
-        self.readings = [self._reading(each) for each in series.values()]
-        exact = [reading.mean for reading in self.readings if reading.family == "exact"]
-        if len(set(exact)) < len(exact):
-            raise EpibayesError("Two exact observations count the same flow. Remove one of them.")
-        self.kernel = FilterKernel.of(system, self.readings, len(self.known))
-        self.data = np.full((len(index), len(series)), np.nan)
-        for column, each in zip(self.data.T, series.values(), strict=True):
-            column[each.rows] = each.values
+        readings = [self._reading(each) for each in series.values()]
+        values = np.full((len(index), len(series), 3), np.nan)
+        for s, each in enumerate(series.values()):
+            values[each.rows, s] = np.column_stack([each.values, each.low, each.high])
+        self.data, self.kernel = values[..., 0], FilterKernel(system, readings, values, continuous)
 
     def _follows_path(self, expression: Expression) -> bool:
         return any(
@@ -79,18 +80,12 @@ class Filter:
         )
 
     def _reading(self, series: Series) -> Reading:
-        family = series.family.name
-        if family not in FAMILIES:
-            raise EpibayesError(
-                f"The particle filter has no {family} likelihood. {nearest(family, FAMILIES)}"
-            )
         if not series.observation.row_by_row:
             raise _unfilterable(series)
         try:
             forms = [
                 symbolic.to_sympy(from_tree(self._numbered(expression.tree)), sympy.Symbol)
-                for expression in (series.mean, series.noise)
-                if expression
+                for expression in (series.mean, *series.settings.values())
             ]
         except EpibayesError:
             raise _unfilterable(series) from None
@@ -99,13 +94,20 @@ class Filter:
                 f"The particle filter cannot observe R_effective, as '{series.name}' does. Write "
                 "it out in terms of the compartments."
             )
-        counted = [f"f{j}" for j, kind in enumerate(kinds_of(self.system)) if kind != "none"]
-        if family == "exact" and str(forms[0]) not in counted:
+        if not is_exact(series):
+            density = scoring_source(series.family, "density", series.censored)
+            return Reading(density, forms[0], tuple(forms[1:]))
+        if series.censored:
             raise EpibayesError(
-                f"'{series.name}' is exact, so it must be one flow with noise, not "
-                f'"{series.mean}". Make the reports a flow, or use the poisson likelihood.'
+                f"'{series.name}' is exact, so it cannot have censored values. Leave them empty, "
+                "or use the binomial likelihood with the count as its trials."
             )
-        return Reading(family, forms[0], forms[1] if series.noise else sympy.S.One)
+        if effects(self.system, forms[0]) is None:
+            raise EpibayesError(
+                f"'{series.name}' is exact, so it must be a compartment or a flow with noise, or a "
+                f'sum of them, not "{series.mean}". For a share, use the binomial likelihood.'
+            )
+        return Reading(None, forms[0])
 
     def passes(
         self,
@@ -114,33 +116,41 @@ class Filter:
         seeds: np.ndarray,
         particles: int,
         keep: bool = False,
-    ) -> Any:
+    ) -> Iterator[Filtering]:
         """One `Filtering` for each seed. `by_row` evaluates an expression as (row, draw)."""
         grid, initial, parameters = inputs
-        cells = check_count(particles, "particles") * len(self.symbols)
-        if cells * (len(self.index) if keep else 2) > MAX_CELLS:
-            raise EpibayesError(f"{particles:,} particles need too much memory. Use fewer.")
+        self.check_size(particles, keep)
         first, values = by_draw(initial, len(seeds)), by_draw(parameters, len(seeds))
-        steps = layout_of([len(value) for value in parameters]), grid.nodes, grid.widths, grid.ends
+        steps = self.kernel.generated.steps(grid, [len(value) for value in parameters])
         known = np.empty((len(seeds), len(self.index), len(self.known)))
         for k, expression in enumerate(self.known):
             known[:, :, k] = by_row(expression).T
-        run = self.kernel.module.run
         for i, seed in enumerate(seeds.astype(np.uint64)):
-            yield Filtering(
-                *run(first[i], values[i], *steps, self.data, known[i], particles, seed, keep)
-            )
+            yield self.kernel.run(steps, first[i], values[i], known[i], particles, seed, keep)
 
-    def estimate(
-        self, inputs: Inputs, by_row: Callable[[Expression], Any], seed: Any, particles: int
-    ) -> Any:
-        """The log-likelihood estimate, as a PyTensor scalar."""
-        from epibayes.dynamics.solvers import ops
+    def in_pytensor(self, inputs: Inputs, by_row: Callable[[Expression], Any]) -> tuple[Steps, Any]:
+        """The steps, and in PyTensor the other arguments of the kernel."""
+        from epibayes.dynamics.stochastic import ops
 
         rows = len(self.index)
         known = [tensors().xp.broadcast_to(by_row(each), (rows,)) for each in self.known]
-        count = check_count(particles, "particles")
-        return ops.estimate(self.kernel, *inputs, self.data, known, count, seed)
+        return ops.flattened(self.kernel, *inputs, known)
+
+    def estimate(
+        self, inputs: Inputs, by_row: Callable[[Expression], Any], seed: int, particles: int
+    ) -> Any:
+        """The log-likelihood estimate, as a PyTensor scalar."""
+        from epibayes.dynamics.stochastic import ops
+
+        steps, arrays = self.in_pytensor(inputs, by_row)
+        self.check_size(particles, False)
+        return ops.estimate(self.kernel, steps, arrays, particles, int(seed))
+
+    def check_size(self, particles: int, keep: bool) -> None:
+        """Refuse more particles than memory holds, with their history if that is to be kept."""
+        cells = (len(self.symbols) + 2) * (len(self.index) * keep + 2) + 2 * len(self.series) + 3
+        size = 8 * cells * check_count(particles, "particles")
+        check_memory(size, f"{particles:,} particles", "Use fewer particles.")
 
     def collapse(self, result: Filtering, particles: int) -> str | None:
         """Where and how the filter first collapsed, if it did, and what to do about it."""
@@ -171,9 +181,14 @@ class Filter:
             warnings.warn(f"{message} The estimate is too low.", EpibayesWarning, stacklevel=3)
 
 
+def is_exact(series: Series) -> bool:
+    """Whether the data are the chain's own counts."""
+    return series.family.name == "exact"
+
+
 def _unfilterable(series: Series) -> EpibayesError:
     """The error for a series that looks back beyond its own row."""
     return EpibayesError(
         f"The particle filter needs '{series.name}' to depend on its own row alone, without "
-        'running totals or delays. Model a delay as a compartment, or use process = "map".'
+        'running totals or delays. Model a delay as a compartment, or use process = "discrete".'
     )

@@ -18,6 +18,8 @@ from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError, nearest
 from epibayes.simulation.filters import PARTICLES, Filter, Inputs
 from epibayes.specification.observations import Observation
+from epibayes.specification.priors import Prior
+from epibayes.specification.processes import read_process
 from epibayes.specification.records import from_record
 from epibayes.specification.series import Series
 
@@ -55,20 +57,40 @@ class Filtered:
 
 
 class ParticleFilter:
-    """The likelihood of data under a system's chain.
+    """The likelihood of data under a stochastic model, and its hidden counts given the data.
 
     Parameters
     ----------
-    system
-        The `System`.
-    data
-        A DataFrame with dates or times as its index. An empty cell is missing.
-    observe
-        An `Observation` by name. Its mean and its noise may use parameters of their own.
-    particles
-        How many.
-    start, steps, changes_at
-        As in `System.solve`.
+    system : System
+        The compartments and flows.
+    data : DataFrame
+        A column for each series, with dates or times as the index. An empty cell is missing.
+    observe : mapping of str to Observation
+        How each series relates to the model. Its mean and its noise may use parameters that the
+        system does not, and its `trials` a column of the data.
+        A value may depend on its own row alone.
+    particles : int, default 1000
+        The variance of the log-likelihood falls in proportion to their number.
+    start : date or float, optional
+        When the initial state holds; by default one interval before the first row.
+    steps : float, optional
+        Steps per day or unit of time: by default 1, or 8 in continuous time, where they only say
+        how often a parameter that changes smoothly is read.
+    changes_at : {"end", "start"}
+        Whether a schedule's dates mean the end or the start of that day.
+    process : {"stochastic", "gillespie"}
+        Counts in discrete steps, or single events in continuous time.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epibayes as eb
+    >>> decay = eb.System(death="I -> : gamma * I")
+    >>> data = pd.DataFrame({"I": [7, 4]}, index=[1, 2])
+    >>> observe = {"I": eb.Observation("I", "exact")}
+    >>> result = eb.ParticleFilter(decay, data, observe).run({"I": 10}, {"gamma": 0.4}, seed=1)
+    >>> round(result.log_likelihood, 2)
+    -2.71
     """
 
     def __init__(
@@ -79,12 +101,19 @@ class ParticleFilter:
         *,
         particles: int = PARTICLES,
         start: Any = None,
-        steps: float = 1,
+        steps: float | None = None,
         changes_at: str = "end",
+        process: str = "stochastic",
     ) -> None:
+        if not (options := read_process(process)).random:
+            raise EpibayesError(
+                f'The process "{process}" is not random, so it needs no filter. Use "stochastic" '
+                'or "gillespie".'
+            )
         if not isinstance(data, pd.DataFrame):
             raise EpibayesError("data must be a DataFrame. Read a file with read_table().")
         index, series = index_of(data.index), {}
+        self._given: dict[str, Any] = {}  # the observations' own numbers, schedules and columns
         clock = Clock.of(index, start, changes_at)
 
         def counts_flow(mean: Expression) -> bool:
@@ -97,20 +126,27 @@ class ParticleFilter:
             series[name] = Series(
                 name, observation, data[column].astype(float), len(data), clock, counts_flow
             )
-            if series[name].parameters:
-                raise EpibayesError(
-                    f"Give '{name}' its {observation.family.noise} as a number or as the name of "
-                    "a parameter."
-                )
+            for key, own in series[name].parameters.items():
+                if isinstance(own, Prior):
+                    raise EpibayesError(
+                        f"Give '{name}' its {key.removesuffix(f'_{name}')} as a number or as the "
+                        "name of a parameter."
+                    )
+                self._given[key] = own
+            for setting in series[name].settings.values():
+                unknown = (k for k in setting.names if k not in {*system.columns, *system.where})
+                self._given |= {k: data[k].to_numpy(float) for k in unknown if k in data}
         self.particles = check_count(particles, "particles")
-        self._filter = Filter(system, series, index, {})
-        self._timing, self._steps = (start, changes_at), steps
+        self._filter = Filter(system, series, index, {}, options.continuous)
+        self._timing = start, changes_at
+        self._steps = options.default_steps or 1 if steps is None else steps
 
     def _prepared(
         self, initial: Mapping[str, Any], parameters: Mapping[str, Any], backend: Backend
     ) -> tuple[Inputs, Callable[[Expression], Any]]:
         own = self._filter
         extra = [name for expression in own.known for name in expression.names]
+        parameters = {**self._given, **parameters}
         setting = Setting(own.system, own.index, initial, parameters, *self._timing, extra)
 
         def by_row(expression: Expression) -> Any:
@@ -126,18 +162,38 @@ class ParticleFilter:
         seed: Any = None,
         paths: int = 20,
     ) -> Filtered:
-        """Filter once, at plain numbers. A collapse is an error or a warning that says where."""
+        """Filter once, at plain numbers.
+
+        Parameters
+        ----------
+        initial : mapping of str to float
+            The state at the start. Compartments left out start at 0.
+        parameters : mapping
+            A number or a schedule for each parameter of the system and of the observations.
+        seed : int, optional
+            The same seed and values give the same result.
+        paths : int, default 20
+            How many whole paths to draw.
+
+        Returns
+        -------
+        Filtered
+            The log-likelihood and the hidden counts.
+
+        Raises
+        ------
+        EpibayesError
+            If no particle can explain a value. If only one can, it warns. Both name the row.
+        """
         own, seeds = self._filter, seeds_of(seed, 1)
         (result,) = own.passes(
             *self._prepared(initial, parameters, NUMPY), seeds, self.particles, True
         )
         own.check(result, self.particles)
-        columns = list(own.symbols)
-        shares = np.broadcast_to(result.shares[..., None], result.history.shape)
-        bounds = np.quantile(
-            result.history, [0.025, 0.975], 1, weights=shares, method="inverted_cdf"
-        )
-        mean = np.where(shares > 0, result.history * shares, 0).sum(axis=1)
+        columns, history = list(own.symbols), result.history.transpose(0, 2, 1)
+        shares = np.broadcast_to(result.shares[..., None], history.shape)
+        bounds = np.quantile(history, [0.025, 0.975], 1, weights=shares, method="inverted_cdf")
+        mean = np.where(shares > 0, history * shares, 0).sum(axis=1)
         traced = result.trace(np.random.default_rng(seeds), check_count(paths, "paths"))
         by_draw = pd.MultiIndex.from_product([pd.RangeIndex(paths, name="draw"), own.index])
         terms, ess = (pd.DataFrame(part, own.index, list(own.series)) for part in result[:2])
@@ -151,7 +207,20 @@ class ParticleFilter:
         """The estimate as a PyTensor scalar, for `pm.Potential`; -inf after a collapse.
 
         It has no gradient. Its noise is fixed at each point and fresh at every other, so
-        `pm.Metropolis`, `pm.DEMetropolisZ` and `pm.sample_smc` all target the exact posterior.
+        `pm.Metropolis`, `pm.DEMetropolisZ` and `pm.sample_smc` all target the exact posterior. If
+        it rests on discrete variables alone, the model gains a variable `filter_seed` for that.
+
+        Parameters
+        ----------
+        initial, parameters : mapping
+            As in `run`. They may hold PyMC variables.
+        seed : int, default 0
+            It fixes the noise at every point.
+
+        Returns
+        -------
+        TensorVariable
+            The logarithm of an unbiased estimate of the likelihood.
         """
         prepared = self._prepared(initial, parameters, tensors())
         return self._filter.estimate(*prepared, seeds_of(seed, 1)[0], self.particles)

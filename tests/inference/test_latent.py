@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import epibayes as eb
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.processes import stochastic
 from epibayes.simulation.processes.hidden_counts import Hidden
 
 # People arrive, and then are either reported or lost: competing hazards and a Poisson inflow.
@@ -80,17 +81,21 @@ def test_the_filter_agrees_too():
     assert special.logsumexp(runs, b=1 / 6) == pytest.approx(expected, abs=5 * error)
 
 
-def test_small_counts_fail_the_check():
-    process = {"kind": "chain", "method": "relaxation"}
-    parameters = {"rate": 0.7, "a": "LogNormal(mu=-0.5, sigma=0.5)"}
-    study = queue([1, 0, 0, 1, 0, 0], 2, process=process, parameters=parameters)
-    with pytest.warns(eb.EpibayesWarning, match='too small for this.*method = "filter"'):
-        study.fit(seed=1, draws=200, tune=100, cores=1, progressbar=False)
+@pytest.mark.slow
+def test_far_from_extinction_the_expected_flows_are_reweighted():
+    noisy = queue(observe={"seen": eb.Observation("report", "normal", sigma=40)})
+    fit = noisy.fit(seed=1, cores=1, progressbar=False)
+    assert fit.record["reweighting"]["efficiency"] > 0.8
+    other = noisy.fit(seed=1, cores=1, progressbar=False, reweight=False, chains=2)
+    assert other.record["sampler"] == "pmcmc"
+    rows = [each.summary().loc["a"] for each in (fit, other)]
+    error = np.hypot(rows[0]["mcse"], rows[1]["mcse"])
+    assert rows[0]["mean"] == pytest.approx(rows[1]["mean"], abs=4 * error)
 
 
 def test_the_method_follows_the_data():
     def relaxes(study):
-        return study.process.relaxes(Draws.of(study, {}, study.steps or 1).run())
+        return stochastic.relaxes(Draws.of(study, {}, study.steps or 1).run())
 
     assert relaxes(queue())
     assert not relaxes(queue([3, 1, 4]))

@@ -102,33 +102,70 @@ def test_the_pymc_term_is_the_filter_at_a_fixed_seed(mode):
     assert function(-1.0) == -np.inf
 
 
-@pytest.mark.parametrize("family", ["poisson", "negbin", "normal", "lognormal", "chisq"])
-def test_densities_match_those_of_the_ode(family):
-    from epibayes.dynamics.stochastic import weights
-    from epibayes.specification.likelihoods import families as likelihoods
-
-    means, noises = np.array([0.5, 4, 4, 30]), np.array([2, 2, 0.3, 0.3])
-    expected = likelihoods.family(family).log_density(np.array(3.0), means, noises)
-    weights.score(weights.FAMILIES.index(family), 3.0, means, noises)
-    np.testing.assert_allclose(means, expected)
+def rounded_normal(y, mean, sd):
+    return stats.norm.cdf(y + 0.5, mean, sd) - stats.norm.cdf(y - 0.5, mean, sd)
 
 
-def test_consett_matches_pomp(others_file):
-    """King and Ionides's measles model, at the best of their published parameter sets."""
-    best = pd.read_csv(others_file("outside/consett_expected_loglik.csv")).iloc[0]
-    consett = eb.Study(
-        eb.System(infection="S -> I: Beta * S * I / N", recovery="I -> R: mu_IR * I"),
-        parameters=best.iloc[:6].to_dict(),
-        initial={"S": "eta * N", "I": 1},
-        observe={"cases": eb.Observation("rho * recovery", alpha="k")},
-        data=pd.read_csv(others_file("outside/consett_measles_1948.csv"), index_col=0).loc[:42],
-        process="chain",
-        steps=7,
+@pytest.mark.parametrize(
+    ("mean", "options", "law"),
+    [
+        ("0.6", {"likelihood": "binomial", "trials": "I"}, lambda I: stats.binom.pmf(2, I, 0.6)),
+        (
+            "I / 7",
+            {"likelihood": "beta-binomial", "trials": "tests", "concentration": 14},
+            lambda I: stats.betabinom.pmf(2, 9, 2 * I + 1e-12, 14 - 2 * I),
+        ),
+        (
+            "I",
+            {"likelihood": "discretised-normal", "sigma": "sqrt(I)"},
+            lambda I: rounded_normal(2, I, np.sqrt(I) + 1e-12),
+        ),
+        ("I", {"likelihood": "student-t", "sigma": 1, "nu": 3}, lambda I: stats.t.pdf(2 - I, 3)),
+        (
+            "I + 1",
+            {"likelihood": "gamma", "alpha": 4},
+            lambda I: stats.gamma.pdf(2, 4, scale=(I + 1) / 4),
+        ),
+        (
+            "I",
+            {"likelihood": "zero-inflated-poisson", "zeros": 0.2},
+            lambda I: 0.8 * stats.poisson.pmf(2, I),
+        ),
+    ],
+    ids=["binomial", "beta-binomial", "discretised-normal", "student-t", "gamma", "zero-inflated"],
+)
+def test_each_likelihood_is_averaged_over_the_hidden_counts(mean, options, law):
+    data = pd.DataFrame({"y": [2], "tests": [9]}, index=[1])
+    own = eb.ParticleFilter(SIR, data, {"y": eb.Observation(mean, **options)}, particles=50_000)
+    result = own.run(START, {"beta": 1.5, "gamma": 0.4}, seed=1)
+    error = np.sqrt(1 / result.ess.iloc[0, 0])
+    assert result.log_likelihood == pytest.approx(np.log(after_one_step(law)), abs=4 * error)
+
+
+def after_one_step(law):
+    new, gone = np.arange(5)[:, None], np.arange(3)
+    return (binomial(new, 4, 0.5) * binomial(gone, 2, 0.4) * law(2 + new - gone)).sum()
+
+
+def test_a_censored_value_counts_by_its_probability():
+    data = pd.DataFrame({"y": ["<3"]}, index=[1])
+    point = study(data=data, observe={"y": eb.Observation("I", "poisson")}, steps=1).at()
+    expected = np.log(after_one_step(lambda I: stats.poisson.cdf(2, I)))
+    assert point.log_likelihood(particles=50_000, seed=1) == pytest.approx(expected, abs=0.01)
+
+
+def test_gamma_noise_makes_a_poisson_flow_negative_binomial():
+    system = eb.System(arrival="-> A: rate", noise={"arrival": "gamma(sigma)"})
+    values, law = {"rate": 9, "sigma": 0.5}, stats.nbinom(8, 8 / (8 + 18))
+    drawn = system.simulate([2], {}, values, start=0, process="stochastic", draws=20_000, seed=1)
+    found = np.searchsorted(np.sort(drawn["A"]), np.arange(60), "right") / 20_000
+    assert abs(found - law.cdf(np.arange(60))).max() < 1.95 / np.sqrt(20_000)
+    data, observe = pd.DataFrame({"A": [30]}, index=[2]), {"A": eb.Observation("A", "exact")}
+    result = eb.ParticleFilter(system, data, observe, start=0, particles=20_000).run(
+        {}, values, seed=1
     )
-    runs = np.array([consett.at().log_likelihood(particles=10_000, seed=s) for s in range(8)])
-    error = np.hypot(runs.std(ddof=1) / np.sqrt(8), best["loglik.se"])
-    assert error < 0.1
-    assert special.logsumexp(runs, b=1 / 8) == pytest.approx(best["loglik"], abs=4 * error)
+    error = np.sqrt(1 / result.ess.iloc[0, 0])
+    assert result.log_likelihood == pytest.approx(law.logpmf(30), abs=4 * error)
 
 
 def test_a_collapse_names_the_time_and_the_series():
@@ -145,12 +182,12 @@ def test_a_collapse_names_the_time_and_the_series():
     ("call", "message"),
     [
         (lambda: study(observe={"ill": "cumsum(recovery)"}).at(alpha_ill=1), "own row alone"),
-        (lambda: study(observe={"ill": eb.Observation("I", "exact")}).at(), "must be one flow"),
+        (lambda: study(observe={"ill": eb.Observation("rho * I", "exact")}).at(), "a sum of them"),
         (lambda: study(process="map").at(), "takes its noise from the chain"),
         (lambda: study(process={"kind": "chain", "method": "filters"}), "Did you mean 'filter'"),
         (lambda: study(process={"kind": "chain", "particles": 0}), "whole number"),
         (lambda: study().at().log_likelihood(particle=5), "Did you mean 'particles'"),
-        (lambda: study().at().log_likelihood(particles=10**9), "too much memory"),
+        (lambda: study().at().log_likelihood(particles=10**11), "fewer particles"),
         (lambda: tiny(10).run(START, {"beta": 1, "gamma": 1, "k": 1}), "parameter rho"),
         (lambda: eb.ParticleFilter(SIR, DATA, {"ill": eb.Observation("I")}), "as a number"),
         (lambda: eb.ParticleFilter(SIR, DATA, {"il": OBSERVE["ill"]}), "Did you mean 'ill'"),
@@ -171,9 +208,7 @@ def posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("options", "used"), [({}, "nuts"), ({"reweight": False}, "pmcmc"), ({"sampler": "smc"}, "smc")]
-)
+@pytest.mark.parametrize(("options", "used"), [({}, "pmcmc"), ({"sampler": "smc"}, "smc")])
 def test_a_fit_matches_the_enumerated_posterior(posterior, options, used):
     declared = study(parameters=RATES | {"beta": "Gamma(alpha=2, beta=1)"})
     fit = declared.fit(seed=1, cores=1, progressbar=False, **options)

@@ -13,6 +13,8 @@ probability
     compartment holds, it is set to zero.
 none
     Exactly r h, for a quantity that is not a count.
+gamma(sigma)
+    The default, after r is multiplied by a gamma variate with mean 1 and variance sigma^2 / h.
 """
 
 from __future__ import annotations
@@ -26,16 +28,21 @@ import sympy
 from sympy.codegen.cfunctions import expm1
 
 from epibayes.dynamics.expressions.symbolic import maximum, minimum
-from epibayes.dynamics.flows import NOISE, FlowNetwork
+from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.solvers.codegen import STEP, Equations
 
+_ORDER = ("hazard", "poisson", "probability", "none")  # in which a compartment's exits are drawn
 _SMALL = sympy.Float(1e-100)  # its square is still a float, so derivatives stay finite
 
 
 def kinds_of(system: FlowNetwork) -> list[str]:
-    """The noise of every flow, defaults included."""
+    """How every flow is counted, defaults included. Gamma noise leaves that as it is."""
     return [
-        system.noise.get(name, "hazard" if flow.source else "poisson")
+        kind
+        if (kind := system.noise.get(name)) in _ORDER
+        else "hazard"
+        if flow.source
+        else "poisson"
         for name, flow in system.flows.items()
     ]
 
@@ -52,20 +59,26 @@ class Count:
     after: tuple[int, ...]  # the flows that have already taken from that supply
 
 
-def counts_of(system: FlowNetwork, first: Collection[int] = ()) -> list[Count]:
-    """Every flow's count, in the order of drawing. Flows in `first` lead their compartment's."""
+def counts_of(system: FlowNetwork, first: Collection[int] = (), noisy: bool = False) -> list[Count]:
+    """Every flow's count, in the order of drawing. Flows in `first` lead their compartment's.
+
+    If `noisy`, the rate of a flow j that has gamma noise is multiplied by the symbol gj.
+    """
     equations, kinds = system.equations, kinds_of(system)
+    rates = list(equations.rates)
+    for j in system.intensities if noisy else ():
+        rates[j] *= sympy.Symbol(f"g{j}")
     exits: dict[int | None, list[int]] = {}
-    for j in sorted(range(len(kinds)), key=lambda j: (NOISE.index(kinds[j]), j not in first)):
+    for j in sorted(range(len(kinds)), key=lambda j: (_ORDER.index(kinds[j]), j not in first)):
         exits.setdefault(equations.moves[j][0], []).append(j)
     counts = []
     for source, flows in exits.items():
         size = None if source is None else equations.states[source]
-        hazards = {j: _per_head(equations.rates[j], size) for j in flows if kinds[j] == "hazard"}
+        hazards = {j: _per_head(rates[j], size) for j in flows if kinds[j] == "hazard"}
         chances = _competing(hazards)
         taken: tuple[int, ...] = ()
         for j in flows:
-            mean = equations.rates[j] * STEP
+            mean = rates[j] * STEP
             if kinds[j] == "hazard":
                 given = chances[j] / maximum(1 - sum(chances[k] for k in taken), _SMALL)
                 chance = minimum(given, 1) if taken else chances[j]

@@ -1,126 +1,96 @@
-"""Binomial and Poisson counts for compiled chains.
+"""Random counts and gamma variates, each a pure function of its 64-bit key.
 
-A count is a pure function of its 64-bit key, so a simulation does not depend on how draws are
-batched, and two scenarios that share a seed share their luck. Small means use inversion, large
-ones Hörmann's (1993) transformed rejection. Counts are floats; impossible arguments give NaN.
+A binomial or Poisson count is the exact quantile of its key's uniform number. So under the same key
+a larger mean never gives a smaller count, which is what makes common random numbers work. A small
+mean is inverted term by term. For a large one, an asymptotic series (that of Giles and
+Beentjes) locates the quantile to within a margin, and the distribution function is summed
+only if a whole number lies in that margin. Counts are floats; impossible arguments give NaN.
 """
 
 from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 
-STRIDE = np.uint64(0x9E3779B97F4A7C15)
+from epibayes.dynamics.splitmix import branch, uniform
+from epibayes.dynamics.stochastic.compiling import compiled, inlined, internal
+from epibayes.dynamics.stochastic.elementary import central_quantile, exp, log
+
 ROUNDING = 1e-9  # how far above 1 a computed probability may lie
-_INVERT_BELOW = 14.0
-_LARGEST = 2.0**52
-
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-
-
-@compiled
-def scramble(key: np.uint64) -> np.uint64:
-    """The output function of SplitMix64. Keys `STRIDE` apart give independent results."""
-    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return key ^ (key >> np.uint64(31))
+LARGEST = 2.0**52
+# The series is out by less than MARGIN (1 + w^6 / 10) / sd^3 at the normal quantile w. That holds
+# for means from 30, and in the centre for means from 4. It is 1.6 times the largest error there.
+MARGIN = 0.03
+_SERIES_FROM = 30.0
 
 
 @compiled
-def branch(key: np.uint64, position: int) -> np.uint64:
-    """The key at `position` among those that descend from `key`."""
-    return scramble(key + STRIDE * np.uint64(position + 1))
+def normal_quantile(u: float) -> float:
+    """The standard normal quantile."""
+    w = central_quantile(u)
+    if w == w:
+        return w
+    tail = min(u, 1 - u)
+    w = math.sqrt(-2 * math.log(tail))
+    for _ in range(6):  # Newton's method on the logarithm of the tail
+        beyond = 0.5 * math.erfc(w / math.sqrt(2))
+        w += math.log(beyond / tail) * beyond * math.sqrt(2 * math.pi) * math.exp(w * w / 2)
+    return math.copysign(w, u - 0.5)
 
 
-@compiled
-def uniform(key: np.uint64) -> float:
-    """The number strictly between 0 and 1 that a key stands for."""
-    return (np.int64(key >> np.uint64(12)) + 0.5) / _LARGEST
-
-
-@compiled
-def log_poisson(k: float, mean: float) -> float:
-    """The log probability of `k`."""
-    if k < 0 or not mean > 0:
-        return 0.0 if k == 0 and mean == 0 else -math.inf
-    return k * math.log(mean) - mean - math.lgamma(k + 1)
-
-
-@compiled
-def log_limited_poisson(k: float, mean: float, limit: float) -> float:
-    """The log probability that the smaller of a Poisson count and `limit` is `k`."""
-    if k != limit or not 0 < mean < _LARGEST:
-        return log_poisson(k, mean) if k <= limit else -math.inf
-    # Sum whichever tail falls away from the limit.
-    upper, term, total, at = mean < limit, 1.0, 0.0, limit
-    while term > 1e-17 * total and at >= 0:
-        total += term
-        term *= mean / (at + 1) if upper else at / mean
-        at += 1 if upper else -1
-    if upper:
-        return log_poisson(k, mean) + math.log(total)
-    return math.log1p(-math.exp(log_poisson(k, mean)) * (total - 1))
-
-
-@compiled
-def log_binomial(k: float, n: float, p: float) -> float:
-    """The log probability of `k` successes in `n` trials."""
-    n = np.floor(n)
-    if not (0 <= k <= n and 0 <= p <= 1 + ROUNDING):
-        return 0.0 if k == 0 and n == 0 else -math.inf
-    p = min(p, 1.0)
-    total = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-    return total + (k * math.log(p) if k else 0.0) + ((n - k) * math.log1p(-p) if k < n else 0.0)
-
-
-@compiled
-def _log_factorial_ratio(k: float, m: float) -> float:
-    """log(k! / m!) - (k - m) log(m + 1), without the cancellation of two large log-gammas."""
-    if min(k, m) < 12:
-        return math.lgamma(k + 1) - math.lgamma(m + 1) - (k - m) * math.log(m + 1)
-    a, b = 1 / (k + 1), 1 / (m + 1)
-    series = (a - b) / 12 - (a**3 - b**3) / 360 + (a**5 - b**5) / 1260
-    return (k + 0.5) * math.log1p((k - m) * b) - (k - m) + series
-
-
-@compiled
-def _large_binomial(n: float, p: float, key: np.uint64) -> float:
-    spread = math.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    while True:
-        u, v = uniform(key) - 0.5, uniform(branch(key, 0))
-        key = branch(key, 1)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + n * p + 0.5)
-        if k < 0 or k > n:
-            continue
-        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
-            return k
-        mode = np.floor((n + 1) * p)
-        bound = (k - mode) * math.log(p * (n - mode + 1) / ((1 - p) * (mode + 1)))
-        bound -= _log_factorial_ratio(k, mode) + _log_factorial_ratio(n - k, n - mode)
-        if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= bound:
-            return k
-
-
-@compiled
-def _rare_binomial(n: float, p: float, key: np.uint64) -> float:
-    """For p of at most a half."""
-    if n * p >= _INVERT_BELOW:
-        return _large_binomial(n, p, key)
-    u = uniform(key)
-    if u <= 1 - n * p:  # a lower bound on the probability of none
-        return 0.0
-    mass = (1 - p) ** np.int64(n) if n < 256 else math.exp(n * math.log1p(-p))
-    odds, k = p / (1 - p), 0.0
-    while u > mass > 0 and k < n:
-        u -= mass
-        mass *= odds * (n - k) / (k + 1)
+@internal
+def _summed(mean: float, p: float, u: float, start: float) -> float:
+    """The quantile, by summing probabilities in units of that of `start`."""
+    top, odds = mean / (1 - p), p / (1 - p)
+    below, term, k = 0.0, 1.0, start
+    while term > 1e-17 * below and k >= 0:
+        below += term
+        term *= k / (top - odds * (k - 1))
+        k -= 1
+    above, term, k = 0.0, (top - odds * start) / (start + 1), start + 1
+    while term > 1e-17 * above:
+        above += term
+        term *= (top - odds * k) / (k + 1)
         k += 1
+    # What the quantile lies beyond the top of `start` by, taken from the shorter tail.
+    excess, term, k = u * above - (1 - u) * below, 1.0, start
+    if excess > 0:
+        while excess > 0 and term > 0:
+            term *= (top - odds * k) / (k + 1)
+            excess -= term
+            k += 1
+        return k
+    while excess + term <= 0 and k > 0:
+        excess += term
+        term *= k / (top - odds * (k - 1))
+        k -= 1
     return k
+
+
+@internal
+def _quantile(mean: float, p: float, u: float) -> float:
+    """Of the binomial with this mean and a p of at most a half; with p = 0, of the Poisson."""
+    if u <= 1 - mean:  # a lower bound on the probability of none
+        return 0.0
+    if mean < _SERIES_FROM:
+        mass = math.exp(mean * math.log1p(-p) / p if p > 1e-100 else -mean)
+        top, odds, k = mean / (1 - p), p / (1 - p), 0.0
+        while u > mass > 0:
+            u -= mass
+            mass *= (top - odds * k) / (k + 1)
+            k += 1
+        return k
+    w, q = normal_quantile(u), 1 - p
+    v, sd, whole = w * w, math.sqrt(mean * q), np.floor(mean)
+    x = (mean - whole) + sd * w + (2 + 2 * p + (q - p) * v) / 6
+    x += w * (14 * p * q - 2 - (1 + 2 * p * q) * v) / (72 * sd)
+    x += (p - q) * (2 + p * q) * (16 - 7 * v - 3 * v * v) / (1620 * sd * sd)
+    margin = MARGIN * (1 + v * v * v / 10) / sd**3
+    if np.floor(x - margin) == np.floor(x + margin):
+        return whole + np.floor(x)
+    # Twice the mean is within any binomial's range.
+    return _summed(mean, p, u, min(max(whole + np.floor(x), 0.0), 2 * whole))
 
 
 @compiled
@@ -128,46 +98,65 @@ def binomial(n: float, p: float, key: np.uint64) -> float:
     """Successes in the whole part of `n` trials."""
     if n < 1 or p == 0:
         return 0.0
-    if not (n < _LARGEST and 0 < p <= 1 + ROUNDING):
+    if not (n < LARGEST and 0 < p <= 1 + ROUNDING):
         return math.nan
-    n = np.floor(n)
-    count = _rare_binomial(n, max(min(p, 1 - p), 0.0), key)
+    n, rare, u = np.floor(n), max(min(p, 1 - p), 0.0), uniform(key)
+    count = min(_quantile(n * rare, rare, u if p <= 0.5 else 1 - u), n)
     return count if p <= 0.5 else n - count
-
-
-@compiled
-def _large_poisson(mean: float, key: np.uint64) -> float:
-    b = 0.931 + 2.53 * math.sqrt(mean)
-    a = -0.059 + 0.02483 * b
-    while True:
-        u, v = uniform(key) - 0.5, uniform(branch(key, 0))
-        key = branch(key, 1)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + mean + 0.43)
-        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
-            return k
-        if k < 0 or (edge < 0.013 and v > edge):
-            continue
-        # Stirling's series for the probability of `mean` itself, then the ratio to it.
-        bound = -0.5 * math.log(2 * math.pi * mean) - 1 / (12 * mean) + 1 / (360 * mean**3)
-        bound -= _log_factorial_ratio(k, mean) + (k - mean) * math.log1p(1 / mean)
-        if math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= bound:
-            return k
 
 
 @compiled
 def poisson(mean: float, key: np.uint64) -> float:
     """A Poisson count."""
-    if not 0 <= mean < _LARGEST:
-        return math.nan
-    if mean >= _INVERT_BELOW:
-        return _large_poisson(mean, key)
-    u = uniform(key)
-    if u <= 1 - mean:
-        return 0.0
-    mass, k = math.exp(-mean), 0.0
-    while u > mass > 0:
-        u -= mass
-        k += 1
-        mass *= mean / k
-    return k
+    return _quantile(mean, 0.0, uniform(key)) if 0 <= mean < LARGEST else math.nan
+
+
+@compiled
+def hypergeometric(size: float, marked: float, taken: float, key: np.uint64) -> float:
+    """How many of the `marked` are among `taken` out of `size`, by search outward from the mode."""
+    rest = size - marked - taken
+    if min(marked, taken) <= 0 or max(marked, taken) >= size:
+        return max(min(marked, taken), 0.0)
+    low = high = np.floor((marked + 1) * (taken + 1) / (size + 2))
+    total = math.lgamma(marked + 1) + math.lgamma(size - marked + 1) - math.lgamma(size + 1)
+    total += math.lgamma(taken + 1) + math.lgamma(size - taken + 1) - math.lgamma(low + 1)
+    total -= math.lgamma(marked - low + 1) + math.lgamma(taken - low + 1)
+    down = up = math.exp(total - math.lgamma(rest + low + 1))
+    u, mode = uniform(key) - up, low
+    while u > 0 and max(up, down) > 1e-18:
+        up *= (marked - high) * (taken - high) / ((high + 1) * (rest + high + 1))
+        high, u = high + 1, u - up
+        if u <= 0:
+            return high
+        down *= low * (rest + low) / ((marked - low + 1) * (taken - low + 1))
+        low, u = low - 1, u - down
+        if u <= 0:
+            return low
+    return mode
+
+
+@inlined
+def gamma_trial(shape: float, normal: float, u: float) -> float:
+    """One trial of Marsaglia and Tsang's (2000) method, for a mean of 1. NaN if it is rejected.
+
+    It draws with the shape plus one. What `u` was accepted by is an independent exponential
+    variate, and supplies the factor that takes the one off again.
+    """
+    d = shape + 2 / 3
+    root = 1 + normal * (1 / math.sqrt(9 * d))
+    v = root * root * root
+    spare = normal * normal / 2 + d * (1 - v + log(v)) - log(u)
+    value = d / shape * v * exp(spare * (-1 / shape))
+    return value if spare > 0 else math.nan
+
+
+@compiled
+def gamma(shape: float, key: np.uint64) -> float:
+    """A gamma variate with mean 1, and so with the variance 1 / shape."""
+    if not 0 < shape < LARGEST:
+        return 1.0 if shape > 0 else math.nan
+    while True:
+        value = gamma_trial(shape, normal_quantile(uniform(key)), uniform(branch(key, 0)))
+        if value == value:
+            return value
+        key = branch(key, 1)

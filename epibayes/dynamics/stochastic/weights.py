@@ -1,83 +1,85 @@
-"""The parts of a particle filter that are the same for every system, compiled."""
+"""The particles' weights: scoring, normalising and resampling."""
 
 from __future__ import annotations
 
 import math
 
+import numba
 import numpy as np
 
-from epibayes.dynamics.stochastic.variates import branch, compiled, log_poisson, uniform
-
-FAMILIES = ("exact", "poisson", "negbin", "normal", "lognormal", "chisq")
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-@compiled
-def _log_density(family: int, y: float, mean: float, noise: float) -> float:
-    """For the negative binomial, without the terms that do not involve the mean."""
-    if family == 1:
-        return log_poisson(y, mean)
-    if family == 2:
-        return -noise * math.log1p(mean / noise) - (y * math.log1p(noise / mean) if y else 0.0)
-    if family == 3:
-        return -0.5 * ((y - mean) / noise) ** 2 - math.log(noise) - _LOG_ROOT_TWO_PI
-    if family == 4:
-        return -0.5 * (math.log(y / mean) / noise) ** 2 - math.log(noise * y) - _LOG_ROOT_TWO_PI
-    return -0.5 * (y - mean) ** 2 / mean if y != mean else 0.0
+from epibayes.dynamics.splitmix import branch, uniform
+from epibayes.dynamics.stochastic.compiling import compiled, internal
+from epibayes.dynamics.stochastic.elementary import exp
 
 
-@compiled
-def score(family: int, y: float, means: np.ndarray, noises: np.ndarray) -> None:
-    """Replace each particle's mean by the log-density of `y`, in the family of that number."""
-    last_mean = last_noise = math.nan
-    ways = density = 0.0
-    for i in range(len(means)):
-        mean, noise = means[i], noises[i]
-        if mean < 0 and family != 3:
-            mean = 0.0
-        if noise != last_noise and family == 2:
-            ways = math.lgamma(y + noise) - math.lgamma(noise) - math.lgamma(y + 1)
-        if mean != last_mean or noise != last_noise:
-            density = ways + _log_density(family, y, mean, noise) if noise > 0 else -math.inf
-        means[i], last_mean, last_noise = density, mean, noise
+@internal
+def distinct(
+    cloud: np.ndarray, columns: np.ndarray, slots: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> int:
+    """Gather the particles that differ in these `columns`, so that equal ones are scored once.
+
+    It returns how many `out` holds, and sets each particle's place among them. `slots` is a hash
+    table whose length is a power of two. A collision only scores a particle again.
+    """
+    found, mask = 0, len(slots) - 1
+    for slot in range(len(slots)):
+        slots[slot] = -1
+    for i in range(cloud.shape[1]):
+        code = 0.0
+        for k in columns:
+            code = code * 1021 + cloud[k, i]
+        slot = int(code) & mask if abs(code) < 1e18 else 0
+        same = slots[slot] >= 0
+        for k in columns:
+            same = same and out[k, slots[slot]] == cloud[k, i]
+        if not same:
+            for k in columns:
+                out[k, found] = cloud[k, i]
+            slots[slot], found = found, found + 1
+        places[i] = slots[slot]
+    return found
 
 
-@compiled
+@numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _sums(weights: np.ndarray) -> tuple[float, float]:
+    total = squares = 0.0
+    for i in range(len(weights)):
+        total += weights[i]
+        squares += weights[i] * weights[i]
+    return total, squares
+
+
+@internal
 def reweigh(weights: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
     """Multiply by exp(scores) and normalise: the log of the sum before, and the effective size."""
     best = -math.inf
     for i in range(len(weights)):
-        if weights[i] > 0 and scores[i] > best:
+        if scores[i] > best and weights[i] > 0:
             best = scores[i]
     if not math.isfinite(best):
         return -math.inf, 0.0
-    total = squares = 0.0
     for i in range(len(weights)):
-        weights[i] *= math.exp(scores[i] - best) if scores[i] <= best else 0.0
-        total += weights[i]
+        factor = exp(scores[i] - best)
+        weights[i] *= factor if scores[i] <= best else 0.0
+    total = _sums(weights)[0]
     for i in range(len(weights)):
         weights[i] /= total
-        squares += weights[i] ** 2
-    return best + math.log(total), 1 / squares
+    return best + math.log(total), 1 / _sums(weights)[1]
 
 
-@compiled
-def resample(
-    weights: np.ndarray, key: np.uint64, old: np.ndarray, new: np.ndarray, parents: np.ndarray
-) -> None:
-    """Systematic resampling of the rows of `old` into `new`."""
-    count, last = len(weights), len(weights) - 1
-    while weights[last] == 0:
-        last -= 1
-    start, parent, reached = uniform(key), 0, weights[0]
+@internal
+def resample(weights: np.ndarray, key: np.uint64, parents: np.ndarray) -> None:
+    """Systematic resampling: set each new particle's parent, and make the weights equal."""
+    count, reached, taken = len(weights), uniform(key), 0
     for i in range(count):
-        while reached * count < i + start and parent < last:
-            parent += 1
-            reached += weights[parent]
-        parents[i] = parent
-        for k in range(old.shape[1]):
-            new[i, k] = old[parent, k]
-    weights.fill(1 / count)
+        parents[i] = 0
+    for i in range(count):  # mark the first child of each, without a branch to mispredict
+        if taken < count:
+            parents[taken] = i if weights[i] > 0 else parents[taken]
+        reached += weights[i] * count
+        taken, weights[i] = int(reached), 1 / count
+    for i in range(1, count):
+        parents[i] = max(parents[i], parents[i - 1])
 
 
 @compiled

@@ -1,47 +1,84 @@
 """A chain's posterior through the particle filter.
 
-The mean map's posterior comes first, as it has gradients. Where the chain's own noise matters
-little, reweighting its draws by the filter is enough. Otherwise it only starts and shapes particle
-marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+Where it can, a fit of the expected flows comes first, as they have gradients. If the chain's own
+noise matters little and it stays far from extinction, reweighting those draws by the filter is
+enough. Otherwise they, or a search from the prior, only start and shape particle MCMC.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+import functools
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.special
-import scipy.stats
 
+from epibayes.dynamics.stochastic.weights import fingerprint
 from epibayes.errors import EpibayesError
-from epibayes.inference.density.model import build_model
-from epibayes.inference.impossible import why_impossible
-from epibayes.inference.plans.hidden_paths import Inferred, importance
+from epibayes.inference.density.model import build_model, prior_model
+from epibayes.inference.plans.estimated_density import EstimatedDensity
+from epibayes.inference.plans.hidden_paths import Inferred, importance, nears_extinction
 from epibayes.inference.plans.problem import Problem
 from epibayes.inference.plans.smooth import density_of
 from epibayes.inference.samplers.gradient_free_smc import sample_smc
 from epibayes.inference.samplers.modes import modes_of
 from epibayes.inference.samplers.nuts import nuts
-from epibayes.inference.samplers.pmcmc import metropolis
+from epibayes.inference.samplers.pmcmc import explore, metropolis
 from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation import observing
 from epibayes.simulation.draws import Draws
+from epibayes.simulation.filters import is_exact
 from epibayes.simulation.processes.stochastic import filter_of, passes, with_path
+from epibayes.simulation.runs import Run
 from epibayes.specification.declaration import Declaration
 
 MOST_PARTICLES = 8192
-
+_SEARCHING = (128, 2048)  # particles in a search from the prior, and in a second if that fails
 _NOISE = 1.0  # the sd of the log-likelihood estimate that particle MCMC aims for
-
 _REWEIGHT_ABOVE = 0.8  # efficiency
 
+Values = Mapping[str, np.ndarray]
 
-def _draws(problem: Problem, values: Mapping[str, np.ndarray]) -> Draws:
-    """All with the seed of the model's filter, so each gets the estimate that it had there."""
+
+def sample(problem: Problem, particles: int | None) -> tuple[Samples, Inferred]:
+    """Draws by reweighting, particle MCMC or SMC."""
+    study, settings = problem.study, problem.settings
+    options = {} if settings.sampler == "smc" else settings.take(starts=8, thin=None, reweight=True)
+    if particles:
+        filter_of(_draws(problem, {}).run(index=study.fitted_index)).check_size(particles, True)
+    density = functools.cache(lambda: EstimatedDensity(study, problem.steps))
+    rough = _on_expected_flows(problem, options.get("starts", 8))
+    guide = rough.values if rough else _explored(problem, density(), particles)
+    settings.say("Trying the particle filter")
+    count, noise = (particles, None) if particles else _enough_particles(_draws(problem, guide))
+    if rough and options.get("reweight") and _reweighting_will_do(problem, rough, 4 * count):
+        rough.record["particles"] = count
+        return rough, _traced(_draws(problem, rough.values), 4 * count, settings)
+    if settings.sampler == "smc":
+        samples, seeds = _by_smc(problem, count)
+    else:
+        settings.say(f"Compiling the model with {count} particles")
+        rng, target = settings.rng("guide"), functools.partial(density(), particles=count)
+        start = density().unconstrain(_draws(problem, guide).thinned(1000).values, rng)
+        prior = density().unconstrain(problem.prior, rng) if problem.prior else None
+        x, seeds, record = metropolis(target, start, prior, settings, options["thin"])
+        samples = Samples(density().constrain(x), record["chains"], record)
+    samples.record["particles"] = count
+    steady = "" if noise is None else f"; the log-likelihood's sd is about {noise:.1f}"
+    exact = noise is not None and noise < 1e-9
+    samples.record.setdefault("notes", []).append(
+        "The likelihood is exact: the data leave the filter nothing to draw."
+        if exact
+        else f"The filter has {count} particles{steady}."
+    )
+    return samples, _traced(_draws(problem, samples.values, seeds), count, settings)
+
+
+def _draws(problem: Problem, values: Values, seeds: np.ndarray | None = None) -> Draws:
+    """With the seeds that a sampler used, so that each draw gets the estimate that it had there."""
     draws = Draws.of(problem.study, values, problem.steps)
-    return dataclasses.replace(draws, seeds=np.zeros(len(draws), np.int64))
+    return dataclasses.replace(draws, seeds=np.zeros(len(draws), int) if seeds is None else seeds)
 
 
 def _estimates(draws: Draws, particles: int) -> np.ndarray:
@@ -52,15 +89,45 @@ def _estimates(draws: Draws, particles: int) -> np.ndarray:
 def _mean_map(study: Declaration) -> Declaration:
     """The same study on the map of expected flows, where an exact count becomes a Poisson one."""
     observe = {
-        name: item.with_likelihood("poisson") if item.likelihood == "exact" else item
+        name: item.with_likelihood("poisson") if is_exact(study.series[name]) else item
         for name, item in study.observe.items()
     }
     return study.replace(process="map", observe=observe)
 
 
+def _on_expected_flows(problem: Problem, starts: int) -> Samples | None:
+    """The posterior by NUTS. None if the expected flows are no guide, or it has no gradient."""
+    study, settings = problem.study, problem.settings
+    if study.process.continuous or study.system.intensities:
+        return None
+    if not all(rv.dtype.startswith("float") for rv in prior_model(study)[0].free_RVs):
+        return None
+    settings.say("Fitting the expected flows")
+    density = density_of(_mean_map(study), problem.steps)
+    modes = modes_of(density, problem.prior, settings, starts)
+    return nuts(density, modes, dataclasses.replace(settings, progressbar=False)) if modes else None
+
+
+def _explored(problem: Problem, density: EstimatedDensity, particles: int | None) -> Values:
+    """Rough draws of the posterior, found through the filter alone."""
+    problem.settings.say("Searching from the prior")
+    rng = problem.settings.rng("explore")
+    broad = 2 * rng.standard_normal((500, density.size))
+    broad = broad if problem.prior is None else density.unconstrain(problem.prior, rng)
+    for count in (particles,) if particles else _SEARCHING:
+        if (found := explore(functools.partial(density, particles=count), broad, rng)) is not None:
+            return density.constrain(found)
+    middle = density.constrain(np.median(broad, axis=0, keepdims=True))
+    run = _draws(problem, middle).run(index=problem.study.fitted_index)
+    raise EpibayesError(
+        "The chain cannot explain the data at any values that were tried from the priors. "
+        + (filter_of(run).collapse(next(passes(run, count)), count) or "Check the priors.")
+    )
+
+
 def _enough_particles(draws: Draws) -> tuple[int, float]:
     """The fewest particles that make the estimate steady at the typical one of a few draws."""
-    repeats, particles = 12, 16
+    repeats, particles = 12, 64
     sample = draws.thinned(5)
     repeated = sample[np.repeat(np.arange(len(sample)), repeats)]
     repeated = dataclasses.replace(repeated, seeds=np.arange(len(repeated)))
@@ -80,51 +147,36 @@ def _enough_particles(draws: Draws) -> tuple[int, float]:
         particles = min(particles * (2 if noise < 2 * _NOISE else 4), MOST_PARTICLES)
 
 
-def sample(problem: Problem, particles: int | None) -> tuple[Samples, Inferred]:
-    """Draws by reweighting, particle MCMC or SMC."""
-    study, settings = problem.study, problem.settings
-    rough = dataclasses.replace(problem, study=_mean_map(study))
-    options = {} if settings.sampler == "smc" else settings.take(starts=8, thin=None, reweight=True)
-    settings.say("Fitting the map of expected flows")
-    density = density_of(rough.study, problem.steps)
-    modes = modes_of(density, problem.prior, settings, options.get("starts", 8))
-    if not modes:
-        raise EpibayesError(why_impossible(rough))
-    samples = nuts(density, modes, dataclasses.replace(settings, progressbar=False))
-    draws = _draws(problem, samples.values)
-    settings.say("Trying the particle filter")
-    particles, noise = (particles, None) if particles else _enough_particles(draws)
-    assert particles is not None
+def _by_smc(problem: Problem, particles: int) -> tuple[Samples, np.ndarray]:
+    """PyMC's SMC, and the seeds that its continuous variables gave the filter."""
+    study = problem.study
+    counted = study.replace(process=dataclasses.replace(study.process, particles=particles))
+    model = build_model(counted, problem.steps, False)
+    samples = sample_smc(model, problem.settings)
+    names = model["particle_filter"].tag.seeding
+    salts = np.hstack([samples.values[k].reshape(len(samples.values[k]), -1) for k in names])
+    samples.values = {name: samples.values[name] for name in study.definitions.priors}
+    return samples, np.array([fingerprint(np.uint64(0), salt) for salt in salts], np.uint64)
+
+
+def _reweighting_will_do(problem: Problem, samples: Samples, particles: int) -> bool:
+    """Resample the draws of the expected flows by the filter, if that is safe.
+
+    Weights can only judge the places that the draws reach. An outbreak that may die out leaves
+    high rates of transmission possible, which the expected flows rule out; the weights then look
+    even, and the tail is missing. So a chain that comes near extinction is never reweighted.
+    """
+    study, draws = problem.study, _draws(problem, samples.values)
+    free = Draws.of(study, samples.values, problem.steps).thinned(200).run(index=study.fitted_index)
+    if nears_extinction(free, free.path):
+        return False
 
     def log_weights(draws: Draws) -> np.ndarray:
-        terms = dataclasses.replace(draws, study=rough.study).log_likelihood().values()
-        return _estimates(draws, 4 * particles) - sum(term.sum(axis=1) for term in terms)
+        terms = dataclasses.replace(draws, study=_mean_map(study)).log_likelihood().values()
+        return _estimates(draws, particles) - sum(term.sum(axis=1) for term in terms)
 
-    counted = dataclasses.replace(study.process, particles=particles)
-    if settings.sampler == "smc":
-        samples = sample_smc(
-            build_model(study.replace(process=counted), problem.steps, False), settings
-        )
-    elif not (
-        options["reweight"]
-        and importance(log_weights(draws.thinned(100)), {})[0] > _REWEIGHT_ABOVE
-        and _reweighted(samples, log_weights(draws), settings)
-    ):
-        settings.say(f"Compiling the model with {particles} particles")
-        target = _target(build_model(study.replace(process=counted), problem.steps, False))
-        x, record = metropolis(
-            target, density.unconstrain(samples.values), settings, options["thin"]
-        )
-        samples = Samples(density.constrain(x.reshape(-1, density.size)), len(x), record)
-    samples.record["particles"] = particles
-    if samples.record["sampler"] != "nuts":
-        steady = "" if noise is None else f"; the log-likelihood's sd is about {noise:.1f}"
-        samples.record.setdefault("notes", []).append(
-            f"The filter has {particles} particles{steady}."
-        )
-    settings.say("Tracing the hidden counts")
-    scale = 4 if samples.record["sampler"] == "nuts" else 1
-    return samples, _traced(_draws(problem, samples.values), scale * particles, settings)
+    promising = importance(log_weights(draws.thinned(100)), {})[0] > _REWEIGHT_ABOVE
+    return promising and _reweighted(samples, log_weights(draws), problem.settings)
 
 
 def _reweighted(samples: Samples, log_weights: np.ndarray, settings: Settings) -> bool:
@@ -141,28 +193,20 @@ def _reweighted(samples: Samples, log_weights: np.ndarray, settings: Settings) -
     ]
     samples.values = {name: value[np.concatenate(chosen)] for name, value in samples.values.items()}
     samples.record["reweighting"] = {"efficiency": efficiency, "shift": shift}
-    samples.record["notes"].append(
-        f"The mean map's draws were resampled by the chain's particle filter. The weights keep "
+    samples.record.setdefault("notes", []).append(
+        f"The draws of the expected flows were resampled by the particle filter. The weights keep "
         f"{efficiency:.1%} of the sample, so the chain's own noise matters little here."
     )
     return True
 
 
-def _target(model: Any) -> Callable[[np.ndarray], float]:
-    from pymc.pytensorf import compile, join_nonshared_inputs
-
-    (logp,), vector = join_nonshared_inputs(model.initial_point(), [model.logp()], model.value_vars)
-    function = compile([vector], logp, mode="NUMBA")
-    function.trust_input = True
-    return lambda x: float(np.nan_to_num(function(x), nan=-np.inf, neginf=-np.inf))
-
-
 def _traced(draws: Draws, particles: int, settings: Settings) -> Inferred:
     """For each draw, one path from its own pass of the filter, and the data's density given it."""
+    settings.say("Tracing the hidden counts")
     study, rng = draws.study, settings.rng("trace")
-    exact = [s.family.name == "exact" for s in study.series.values()]
+    exact = [is_exact(s) for s in study.series.values()]
 
-    def compute(run: Any) -> dict[str, np.ndarray]:
+    def compute(run: Run) -> dict[str, np.ndarray]:
         paths, increments = [], []
         for result in passes(run, particles, keep=True):
             if not np.isfinite(result.terms).all():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from epibayes.errors import EpibayesError
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.plans.hidden_paths import Inferred, importance
+from epibayes.inference.plans.hidden_paths import FEW, Inferred, importance, nears_extinction
 from epibayes.inference.plans.problem import Problem
 from epibayes.inference.plans.smooth import density_of
 from epibayes.inference.samplers.modes import find_modes
@@ -20,6 +20,7 @@ from epibayes.simulation.processes.stochastic import with_path
 from epibayes.simulation.runs import Run
 
 _LEAST_EFFICIENCY = 0.5
+_NEARLY_NONE = 3  # infected people
 _LARGEST_SHIFT = 0.25  # of a posterior mean, in posterior standard deviations
 
 
@@ -87,7 +88,15 @@ def _checked(problem: Problem, samples: Samples, hidden: Hidden, logs: np.ndarra
         f"Hidden counts were sampled as real numbers. Weights against the chain in whole numbers "
         f"keep {efficiency:.1%} of the sample and move no mean by more than {shift:.2g} sd."
     )
-    if efficiency >= _LEAST_EFFICIENCY and shift <= _LARGEST_SHIFT:
+    # Real counts never reach zero, so even weights say nothing of the paths that die out.
+    even = efficiency >= _LEAST_EFFICIENCY and shift <= _LARGEST_SHIFT
+    if nears_extinction(run, path, _NEARLY_NONE if even else FEW):
+        samples.record["exact_check"]["extinction"] = True
+        samples.record["problems"].append(
+            "Hidden counts were sampled as real numbers, but they come near zero, where that "
+            'misses extinction. Give the chain method = "filter".'
+        )
+    elif even:
         samples.record["notes"].append(verdict)
     else:
         samples.record["problems"].append(

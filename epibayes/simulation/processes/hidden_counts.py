@@ -15,9 +15,9 @@ from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Grid, Points
 from epibayes.dynamics.solvers.codegen import STEP
+from epibayes.dynamics.stochastic.mechanism import whole
 from epibayes.dynamics.stochastic.noise import counts_of
 from epibayes.dynamics.stochastic.relaxation import Relaxation
-from epibayes.dynamics.stochastic.simulator import whole
 from epibayes.dynamics.stochastic.variates import ROUNDING
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
