@@ -14,6 +14,8 @@ import click
 from epibayes.cli import printing
 from epibayes.cli.studies import chosen_file, study_options
 from epibayes.errors import EpibayesError
+from epibayes.simulation.draws import Draws
+from epibayes.simulation.processes.stochastic import replicated
 from epibayes.tables.writing import to_csv
 from epibayes.workflow import description
 from epibayes.workflow.model_files.reading import read_model, time_column
@@ -128,10 +130,21 @@ def _rounded(value: Any) -> str:
 @study_options
 @click.option("--particles", type=click.IntRange(min=1), metavar="N", help="For a chain.")
 @click.option("--seed", type=_SEED, metavar="N", help="For a chain.")
-def loglik(study: Callable[[], Study], particles: int | None, seed: int | None) -> None:
+@click.option(
+    "--replicates",
+    type=click.IntRange(min=2),
+    default=10,
+    show_default=True,
+    metavar="N",
+    help="For a chain: the runs of the filter that are averaged.",
+)
+def loglik(
+    study: Callable[[], Study], particles: int | None, seed: int | None, replicates: int
+) -> None:
     """Print the log-likelihood of the data under STUDY. The last line is the number.
 
-    Every parameter needs a value: in the model file, from --set, or a published one.
+    Every parameter needs a value: in the model file, from --set, or a published one. For a chain,
+    the line before the number gives its Monte Carlo standard error.
     """
     declared = study()
     if unset := unset_priors(declared):
@@ -141,9 +154,14 @@ def loglik(study: Callable[[], Study], particles: int | None, seed: int | None) 
         )
     for note in description.notes(declared):
         printing.paragraph(f"Note: {note}", err=True)
-    options: dict[str, Any] = {}
     if declared.process.random:
-        options = {"particles": particles, "seed": _seed(seed)}
-    elif particles is not None:
+        point = declared.at()
+        draws = Draws.of(declared, point._draws().values, point._steps, _seed(seed), replicates)
+        value, error, used = replicated(draws.run(index=declared.fitted_index), particles)
+        click.echo(
+            f"Monte Carlo standard error: {error:.3f} ({replicates} runs of {used} particles)"
+        )
+        return click.echo(f"{value:.6f}")
+    if particles is not None:
         click.echo("Note: only a chain has particles. This likelihood is exact.", err=True)
-    click.echo(f"{declared.at().log_likelihood(**options):.6f}")
+    click.echo(f"{declared.at().log_likelihood():.6f}")

@@ -65,6 +65,11 @@ def _arguments(flags: dict[str, Any]) -> dict[str, Any]:
 @click.argument("names", metavar="[NAME]...", nargs=-1)
 @_change_options
 @click.option("--given", metavar="PARAMETER", help="Also show results for each fifth of this.")
+@click.option(
+    "--history",
+    type=click.Choice(["fitted", "resimulated"]),
+    help="For a stochastic fit: change the outbreak that happened (the default), or a new one.",
+)
 @click.option("--capacity", type=float, metavar="N", help="Beds, for an agent model.")
 def scenario(directory: str, names: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Simulate each posterior draw under the named scenarios, or under the changes given.

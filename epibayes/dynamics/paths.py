@@ -39,7 +39,9 @@ __all__ = [
 
 MAX_CELLS = 200_000_000
 _MOST_TERMS = 50_000  # in a stratified system whose table has every term, and not only sums
-PROCESSES = ("ode", "map", "chain")
+PROCESSES = ("ode", "map", "chain", "gillespie")
+_PLAIN_NAMES = {"discrete": "map", "stochastic": "chain"}
+_RANDOM = ("chain", "gillespie")
 TOLERANCE = 1e-8  # finer than a study's, as nothing here checks it by itself
 
 
@@ -50,6 +52,8 @@ class Kernels(Protocol):
     def map_kernel(self) -> Kernel: ...
     @property
     def chain(self) -> Chain: ...
+    @property
+    def events(self) -> Chain: ...
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,9 @@ class Method:
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "process", _PLAIN_NAMES.get(self.process, self.process))
         if self.process not in PROCESSES:
-            hint = nearest(self.process, PROCESSES)
+            hint = nearest(self.process, [*PROCESSES, *_PLAIN_NAMES])
             raise EpibayesError(f"There is no process '{self.process}'. {hint}")
         if self.process != "ode" and (self.solver or self.tolerance):
             raise EpibayesError("Only an ODE has a solver and a tolerance. Leave them out.")
@@ -76,7 +81,7 @@ class Method:
     @property
     def fixed_steps(self) -> float:
         """The steps per unit of time, for a method that takes them."""
-        return (8 if self.process == "ode" else 1) if self.steps is None else self.steps
+        return (1 if self.process in ("map", "chain") else 8) if self.steps is None else self.steps
 
     def problem(self, setting: Setting, backend: Backend) -> Problem:
         """The setting as the solver of an ODE takes it."""
@@ -111,8 +116,9 @@ def _run(
         return path, report.longest
     inputs = setting.inputs(method.fixed_steps, NUMPY)
     longest = inputs[0].widths.max(initial=0)
-    if method.process == "chain":
-        return kernels.chain.simulate(*inputs, seeds_of(seed, draws)), longest
+    if method.process in _RANDOM:
+        chain = kernels.chain if method.process == "chain" else kernels.events
+        return chain.simulate(*inputs, seeds_of(seed, draws)), longest
     return kernels.map_kernel.solve(*inputs), longest
 
 
@@ -121,8 +127,8 @@ def table(
 ) -> pd.DataFrame:
     """See `System.simulate`."""
     system, process = setting.system, method.process
-    if process != "chain" and (draws is not None or seed is not None):
-        raise EpibayesError('Only a chain has draws and a seed. Add process="chain".')
+    if process not in _RANDOM and (draws is not None or seed is not None):
+        raise EpibayesError('Only a chain has draws and a seed. Add process="stochastic".')
     count = 1 if draws is None else check_count(draws, "draws")
     if count * len(setting.times) * (len(system.compartments) + len(system.flows)) > MAX_CELLS:
         raise EpibayesError(f"The table would have over {MAX_CELLS:,} cells. Use fewer draws.")
@@ -132,6 +138,8 @@ def table(
         cause = "a compartment became negative or infinite"
         if process == "chain":
             cause = "a rate or an initial value was negative, or a probability above 1"
+        if process == "gillespie":
+            cause = "a rate or an initial value was negative, or the events exceeded 50 million"
         raise EpibayesError(
             f"The solve failed by {when}: {cause}. Check the rates and the initial state"
             + ("." if process == "ode" and method.steps is None else ", or use more steps.")
@@ -163,10 +171,10 @@ def check_count(value: Any, name: str) -> int:
 def _symbolic(setting: Setting, kernels: Kernels, method: Method) -> Array:
     from epibayes.dynamics.solvers import ops
 
-    if method.process == "chain":
+    if method.process in _RANDOM:
         raise EpibayesError(
             "A chain is random, so it has no single solution. Use simulate() for its paths, "
-            'ParticleFilter for its likelihood, or process="map" for its expected flows.'
+            'ParticleFilter for its likelihood, or process="discrete" for its expected flows.'
         )
     if method.process == "map":
         return ops.solve(kernels.map_kernel, *setting.inputs(method.fixed_steps, tensors()))

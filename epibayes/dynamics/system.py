@@ -68,8 +68,12 @@ class System(FlowNetwork):
     @functools.cached_property
     def chain(self) -> Chain:
         """The compiled simulator of the chain."""
-        self.refuse_pulses("A chain")
         return Chain.of(self)
+
+    @functools.cached_property
+    def events(self) -> Chain:
+        """The compiled simulator of single events in continuous time."""
+        return Chain.of(self, continuous=True)
 
     @functools.cached_property
     def next_generation(self) -> NextGeneration:
@@ -111,7 +115,7 @@ class System(FlowNetwork):
         changes_at
             Whether a schedule's dates mean the "end" or the "start" of that day.
         process
-            "ode", or "map" for the chain's expected flows, step by step.
+            "ode", or "discrete" (also called "map") for the chain's expected flows, step by step.
         """
         setting = Setting(self, times, initial, parameters, start, changes_at)
         return Path(setting, self, Method(process, steps, solver, tolerance))
@@ -134,7 +138,8 @@ class System(FlowNetwork):
         """Like `solve`, for plain numbers: a table of compartments, flow totals and terms.
 
         By default an ODE's steps are halved until the result holds to about seven digits.
-        `process` may also be "chain": one random path, or `draws` of them under an outer index.
+        `process` may also be "stochastic" (also called "chain") or, in continuous time,
+        "gillespie": one random path, or `draws` of them under an outer index.
         The table's `attrs` record the process and the width of its longest step.
         """
         setting = Setting(self, times, initial, parameters, start, changes_at)

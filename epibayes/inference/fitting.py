@@ -18,6 +18,7 @@ PLANS: dict[str, Plan] = {
     "units": units.sample,
     "map": discrete_time.sample,
     "chain": stochastic.sample,
+    "gillespie": stochastic.sample,
 }
 
 

@@ -16,6 +16,7 @@ from epibayes.inference.density.model import prior_model
 from epibayes.inference.samplers.settings import Samples, Settings
 from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain, labelled, series_dims
+from epibayes.simulation.processes.table import process_of
 from epibayes.specification.declaration import Declaration
 
 ALL_SERIES = "observations"
@@ -30,6 +31,7 @@ def assemble(
 ) -> dict[str, Any]:
     """Datasets by group name. A group that the sampler supplied is kept as it is."""
     values = {name: samples.values[name] for name in study.definitions.priors}
+    values |= process_of(study).inferred(study, samples.groups)
     draws = Draws.of(study, values, steps, settings.seed)
     groups = dict(samples.groups)
     groups["posterior"] = quantities(draws, samples.chains).assign(groups.get("posterior", {}))

@@ -82,6 +82,8 @@ class Run:
             return self
         both = self.scenario + scenario if self.scenario else scenario
         values, before = self.values.under(scenario), self.before or self
+        if both.unchanged:
+            before = dataclasses.replace(before, scenario=both.unchanged)
         return resolved(dataclasses.replace(self, values=values, scenario=both, before=before))
 
     def with_values(self, values: Values) -> Run:
@@ -101,7 +103,8 @@ class Run:
     @functools.cached_property
     def grid(self) -> Grid:
         """The solver's steps."""
-        return grid_of(self.values, self.study.system, self.points.time, self.steps)
+        discrete = self.study.process.default_steps is not None
+        return grid_of(self.values, self.study.system, self.points.time, self.steps, discrete)
 
     def problem(self) -> Problem:
         """What an ODE solver needs."""

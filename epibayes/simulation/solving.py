@@ -14,7 +14,7 @@ from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.grid import Grid, Points
-from epibayes.dynamics.schedules import Schedule
+from epibayes.dynamics.schedules import Covariate, Schedule
 from epibayes.dynamics.solvers.jumps import jumps
 from epibayes.specification.parameters import define, names_in, parts
 from epibayes.specification.strata import picks
@@ -104,9 +104,21 @@ def column(
     return path()[places].sum(axis=0) if backend is NUMPY else path()[:, places].sum(axis=1)
 
 
-def grid_of(values: Values, system: FlowNetwork, times: Floats, steps: float) -> Grid:
-    """Fixed steps that end on every row, every break, and every known jump of a test on `t`."""
+def grid_of(
+    values: Values, system: FlowNetwork, times: Floats, steps: float, discrete: bool = False
+) -> Grid:
+    """Fixed steps that end on every row, every break, and every known jump of a test on `t`.
+
+    `discrete` steps are part of the model, so the rows of an interpolated covariate split none.
+    """
     breaks, smooth = values.breaks(system.parameters)
+    if discrete and smooth:
+        bends: set[float] = set()
+        others: set[float] = set()
+        for each in values.parameters.schedules(system.parameters):
+            soft = isinstance(each, Covariate) and each.smooth
+            (bends if soft else others).update(each.times(values.clock))
+        breaks = [time for time in breaks if time in others or time not in bends]
     found: Floats = np.empty(0)
     if smooth and _has_tests(values, system):
         found = jumps(system, ValuesScope(values, system), times[-1])

@@ -21,6 +21,7 @@ class ProcessOptions:
     # The steps per unit of time where they are part of the model, and not a matter of accuracy.
     default_steps: ClassVar[float | None] = None
     random: ClassVar[bool] = False  # whether a path is random, given the parameters
+    continuous: ClassVar[bool] = False  # whether a random path moves by single events
 
     @property
     def axes(self) -> list[str]:
@@ -113,9 +114,21 @@ class Stochastic(ProcessOptions):
         return f"a chain of random counts, in discrete steps{''.join(options)}"
 
 
+@dataclass(frozen=True)
+class Gillespie(Stochastic):
+    """Single events in continuous time. Steps only say how often a smooth parameter is read."""
+
+    kind: ClassVar[str] = "gillespie"
+    default_steps: ClassVar[float | None] = 8
+    continuous: ClassVar[bool] = True
+
+    def __str__(self) -> str:
+        return super().__str__().replace("discrete steps", "continuous time")
+
+
 KINDS: dict[str, type[ProcessOptions]] = {
-    options.kind: options for options in (Ode, Units, DiscreteTime, Stochastic)
-}
+    options.kind: options for options in (Ode, Units, DiscreteTime, Stochastic, Gillespie)
+} | {"stochastic": Stochastic, "discrete": DiscreteTime}
 
 
 def read_process(value: ProcessOptions | str | Mapping[str, Any]) -> ProcessOptions:

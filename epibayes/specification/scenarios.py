@@ -18,6 +18,8 @@ from epibayes.specification.priors import Prior
 from epibayes.specification.records import from_record, to_record
 from epibayes.specification.switches import Switch
 
+HISTORIES = ("fitted", "resimulated")
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -51,6 +53,9 @@ class Scenario:
         The last date simulated; by default the study's `end`.
     given
         A parameter. Results are then also shown for each fifth of its posterior.
+    history
+        For the fit of a stochastic process. "fitted" changes the outbreak that happened: each draw
+        branches from its own hidden path. "resimulated" starts a new one, as does its baseline.
     then
         Further scenarios, applied in order after this one.
 
@@ -76,6 +81,7 @@ class Scenario:
     initial: Mapping[str, Any] = field(default_factory=dict)
     until: Any = None
     given: str | None = None
+    history: str = "fitted"
     then: Sequence[Scenario] = ()
 
     def __post_init__(self) -> None:
@@ -114,6 +120,9 @@ class Scenario:
             )
         if not isinstance(self.shift, numbers.Real) or not math.isfinite(self.shift):
             raise EpibayesError(f"shift must be a number of days, such as -7, not {self.shift!r}.")
+        if self.history not in HISTORIES:
+            hint = nearest(self.history, HISTORIES)
+            raise EpibayesError(f"A scenario's history cannot be '{self.history}'. {hint}")
         if self.off is not None and self.on is None:
             raise EpibayesError("`off` ends a change that `on` begins. Give both, or only `on`.")
         if self.on is not None and not (self.set or self.scale):
@@ -148,6 +157,12 @@ class Scenario:
     def condition(self) -> str | None:
         """The last `given` given, or None."""
         return next((s.given for s in reversed(list(self.steps())) if s.given is not None), None)
+
+    @property
+    def unchanged(self) -> Scenario | None:
+        """What it is compared with: None for the fit itself, or a new outbreak with no change."""
+        fitted = all(step.history == "fitted" for step in self.steps())
+        return None if fitted else Scenario(history="resimulated")
 
     def begins(self, clock: Clock) -> float:
         """The time up to which it changes nothing: infinite if it never does."""

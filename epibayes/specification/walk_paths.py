@@ -14,7 +14,7 @@ from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules.base import Dates, Operand, Resolve, Schedule
-from epibayes.dynamics.stochastic.variates import STRIDE, scramble
+from epibayes.dynamics.splitmix import branch, uniform
 from epibayes.errors import EpibayesError
 
 # The hidden parameter through which each draw's seed reaches the steps that no data inform.
@@ -221,10 +221,6 @@ def _joined(first: Floats, then: Floats) -> Floats:
 
 def _normal(seeds: Floats, stream: int, counters: Integers) -> Floats:
     """Standard normals, (counter, 1, draw), that depend on neither the horizon nor the chunk."""
-
-    def mixed(x: np.ndarray) -> np.ndarray:
-        return scramble.py_func(x + STRIDE)
-
-    key = mixed(mixed(seeds.astype(np.uint64)) ^ np.uint64(stream))
-    bits = mixed(key ^ mixed(counters.astype(np.uint64))[:, None, None])
-    return scipy.special.ndtri(((bits >> np.uint64(12)) + 0.5) / 2.0**52)
+    key = branch(branch(seeds.astype(np.uint64), 0) ^ np.uint64(stream), 0)
+    bits = branch(key ^ branch(counters.astype(np.uint64), 0)[:, None, None], 0)
+    return scipy.special.ndtri(uniform(bits))

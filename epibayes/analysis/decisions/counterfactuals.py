@@ -48,14 +48,14 @@ def simulated(
     draws: Draws, scenarios: Mapping[Any, Scenario], outcomes: Outcomes, until: Any = None
 ) -> dict[Any, tuple[Simulated, Simulated]]:
     """By scenario, each outcome's draws as fitted and under it, on the same rows and steps."""
-    groups: dict[tuple[int, float], tuple[pd.Index, list[Any]]] = {}
+    groups: dict[tuple[int, float, bool], tuple[pd.Index, list[Any]]] = {}
     for label, scenario in scenarios.items():
         index = draws.rows(scenario, until)
-        key = (len(index), ready(draws, scenario, index).steps)
+        key = (len(index), ready(draws, scenario, index).steps, scenario.unchanged is None)
         groups.setdefault(key, (index, []))[1].append(label)
     found: dict[str, Any] = {}
-    for (_, steps), (index, labels) in groups.items():
-        changes = [None, *(scenarios[label] for label in labels)]
+    for (_, steps, _), (index, labels) in groups.items():
+        changes = [scenarios[labels[0]].unchanged, *(scenarios[label] for label in labels)]
         before, *others = outcomes_under(draws.with_steps(steps), outcomes, changes, index)
         found |= {label: (before, after) for label, after in zip(labels, others, strict=True)}
     return {label: found[label] for label in scenarios}

@@ -1,4 +1,4 @@
-"""The compiled solver, its adjoint and the filter as PyTensor Ops, which Numba calls directly."""
+"""The compiled solver and its adjoint as PyTensor Ops, which Numba calls directly."""
 
 from __future__ import annotations
 
@@ -25,7 +25,6 @@ from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers import batched_ops
 from epibayes.dynamics.solvers.kernel import FAILURES, Kernel, layout_of
-from epibayes.dynamics.stochastic.filtering import FilterKernel
 
 
 class _KernelOp(Differentiable, Op):
@@ -90,45 +89,6 @@ class _JaxForms(GraphRewriter):
 
 
 optdb.register("epibayes_jax_forms", _JaxForms(), "jax", position=0)
-
-
-class Estimate(Differentiable, Op):
-    """The particle filter's log-likelihood. It has no gradient."""
-
-    __props__ = ("kernel", "particles", "seed")
-
-    def __init__(self, kernel: FilterKernel, particles: int, seed: int) -> None:
-        self.kernel, self.particles, self.seed = kernel, particles, seed
-
-    def __str__(self) -> str:
-        return "ParticleFilter"
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dscalar()])
-
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        options = self.particles, np.uint64(self.seed), False
-        terms = self.kernel.module.run(*map(np.ascontiguousarray, inputs), *options)[0]
-        outputs[0][0] = np.asarray(terms.sum())
-
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        raise NotImplementedError("The particle filter has no gradient. Use Metropolis or SMC.")
-
-
-@register_funcify_and_cache_key(Estimate)
-def _estimate_in_numba(op: Estimate, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
-    run, particles, seed = op.kernel.module.run, op.particles, np.uint64(op.seed)
-
-    @numba_njit
-    def estimate(
-        initial: Any, values: Any, layout: Any, nodes: Any, widths: Any, ends: Any, y: Any, k: Any
-    ) -> Any:
-        initial, values = np.ascontiguousarray(initial), np.ascontiguousarray(values)
-        y, k = np.ascontiguousarray(y), np.ascontiguousarray(k)
-        result = run(initial, values, layout, nodes, widths, ends, y, k, particles, seed, False)
-        return np.array(result[0].sum())
-
-    return estimate, cache.digest(f"estimate {op.kernel.module.__name__} {particles} {seed}")
 
 
 # Numba's code finds the counter and the kernels by name. That keeps addresses out of it, so it can
@@ -200,23 +160,6 @@ def joined(values: Sequence[TensorVariable]) -> TensorVariable:
         flat = [value[0] if single else value.ravel() for value in group]
         pieces += [pt.stack(flat)] if single else flat
     return pt.concatenate(pieces)
-
-
-def estimate(
-    kernel: FilterKernel,
-    grid: Grid,
-    initial: Sequence[Any],
-    parameters: Sequence[Any],
-    data: np.ndarray,
-    known: Sequence[Any],
-    particles: int,
-    seed: int,
-) -> Any:
-    """The filter's log-likelihood of `data`. Each of `known` has a value for each row."""
-    values, layout = _flattened(parameters, len(grid.points.time))
-    table = pt.stack(known, axis=1) if known else np.empty((len(data), 0))
-    inputs = pt.stack(initial), values, layout, grid.nodes, grid.widths, grid.ends, data, table
-    return Estimate(kernel, particles, int(seed))(*inputs)
 
 
 def _flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epibayes.simulation.processes.discrete_time import DiscreteTimeProcess
 from epibayes.simulation.processes.ode import OdeProcess
-from epibayes.simulation.processes.stochastic import StochasticProcess
+from epibayes.simulation.processes.stochastic import GillespieProcess, StochasticProcess
 from epibayes.simulation.processes.units import UnitsProcess
 from epibayes.simulation.runs import Process
 from epibayes.specification.declaration import Declaration
@@ -14,6 +14,7 @@ PROCESSES: dict[str, Process] = {
     "units": UnitsProcess(),
     "map": DiscreteTimeProcess(),
     "chain": StochasticProcess(),
+    "gillespie": GillespieProcess(),
 }
 
 

@@ -18,6 +18,7 @@ from epibayes.tables.limits import check_size
 from epibayes.tables.options import Options
 from epibayes.workflow.changes import read_observed
 from epibayes.workflow.model_files import keys
+from epibayes.workflow.model_files.corrections import corrected
 from epibayes.workflow.model_files.keys import checked
 
 _DAYS = {"day": 1, "week": 7}
@@ -39,7 +40,7 @@ def table_of(
 ) -> pd.DataFrame | None:
     """The table for the file at `path`. The caller's `data` and `options` override the file's."""
     own = checked(file.get("data", {}), keys.DATA, "data")
-    named = own.pop("file", None)
+    named, corrections = own.pop("file", None), own.pop("corrections", {})
     for key, value in own.items():
         with about("data", key):
             Options.from_keywords({key: value})
@@ -57,16 +58,23 @@ def table_of(
     if "epibayes" in getattr(data, "attrs", {}):  # read before, so the options are spent
         own = {}
     source = path.parent / named if data is None else data
+    table = None
     if "start" in time and isinstance(moment(time["start"]), float):
         # Years and week numbers are then plain times, not dates.
         with contextlib.suppress(EpibayesError):
-            return read_observed(
-                source, observe, {"time_format": "number"} | own | options, parameters
-            )
+            numbered = {"time_format": "number"} | own | options
+            table = read_observed(source, observe, numbered, parameters)
     try:
-        return read_observed(source, observe, own | options, parameters)
+        table = (
+            read_observed(source, observe, own | options, parameters) if table is None else table
+        )
     except EpibayesError as error:
         raise DataError(str(error)) from None
+    same_file = data is None or (
+        isinstance(data, str | Path) and Path(data).name == Path(named or data).name
+    )
+    with about("data", "corrections"):
+        return corrected(table, corrections) if corrections and same_file else table
 
 
 def _empty_rows(time: dict[str, Any], observe: dict[str, Any]) -> pd.DataFrame | None:

@@ -50,7 +50,7 @@ TIME = {
     "changes_at": "str",
     "burn_in": "str | float",
 }
-DATA = {"file": "str", **dict.fromkeys(_fields(Options), "Any")}
+DATA = {"file": "str", "corrections": "Mapping", **dict.fromkeys(_fields(Options), "Any")}
 STRATA = {"labels": "Sequence[str]", "vary": "Sequence[str]", "mixing": "Mapping"}
 OBSERVATION, SCENARIO, PUBLISHED = map(_fields, (Observation, Scenario, Published))
 
