@@ -19,7 +19,7 @@ _TOTALS = (
     "every later day, so its intervals are too narrow"
 )
 _FAMILIES = {
-    "normal": "is least squares, with errors of one size throughout. The days around the peak "
+    "normal": "gives every day an error of the same size. The days around the peak "
     "decide it, and the start and the tail hardly count",
     "chisq": "takes the variance to equal the mean. If the counts scatter more, its intervals are "
     "too narrow",
@@ -105,8 +105,8 @@ def _contrast(
     ratio = ((b["q97.5"] - b["q2.5"]) / (a["q97.5"] - a["q2.5"])).median()
     missed = [int((table["verdict"] == "outside").sum()) for table in (a, b)]
     yield (
-        f"Of the {len(a)} figures that vary in both, {missed[0]} are outside under '{first}' and "
-        f"{missed[1]} under '{other}', whose intervals are typically {ratio:.2g} times as wide."
+        f"Of the {len(a)} figures that vary in both, '{first}' leaves {missed[0]} outside and "
+        f"'{other}' {missed[1]}. The latter's intervals are typically {ratio:.2g} times as wide."
     )
     priors = [_priors(fits[label]) for label in (first, other)]
     changed = any(priors[1].get(name, text) != text for name, text in priors[0].items())

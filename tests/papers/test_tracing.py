@@ -53,9 +53,9 @@ def test_a_small_change_in_one_rate_closes_the_gap_to_table_2():
 
 
 def test_contact_under_lockdown_is_compared_and_flagged(point):
-    figure = next(figure for figure in point.study.published if figure.name == "c2 / c1")
+    figure = next(figure for figure in point.study.published if figure.name == "peak c / c1")
     assert point.evaluate(figure.formula) == pytest.approx(figure.number, abs=figure.rounding)
-    assert "c2 / c1" in tracing.study("paper").caveats[0]
+    assert "peak c / c1" in tracing.study("paper").caveats[0]
 
 
 def test_strategies_reach_the_published_levels(point):

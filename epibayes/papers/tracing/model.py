@@ -98,13 +98,13 @@ CAVEATS = (
     "risk of a full reopening follows the priors on easing, q3 and delta3.",
     "Errors persist from day to day. Allowing for that makes modelled totals far less certain than "
     "the reported ones, so read scenarios as shares averted; ignoring it is overconfident.",
-    "Nothing keeps contact under lockdown below normal. Where c2 / c1 is above 1, the fit is using "
-    "contact to fill quarantine, and c2 cannot be read as contact.",
+    "Nothing keeps contact under lockdown below normal. Draws in which peak c / c1 is above 1 are "
+    "not credible, and in them a release lowers contact.",
     "Resurgence means more expected cases on 30 June than on 16 June. The paper defines none.",
 )
 ABOVE_NORMAL = (
-    "On Shanghai's data, least squares puts contact under lockdown at several times normal (the "
-    "row c2 / c1). That is not credible, so do not interpret its rates or its scenarios."
+    "On Shanghai's data, least squares puts contact under lockdown above normal in most draws (see "
+    "peak c / c1). That is not credible, so do not interpret its rates or its scenarios."
 )
 
 

@@ -69,11 +69,12 @@ FIGURES = (
         for name, (value, *interval) in _TABLE_1.items()
     ),
     Published(
-        "c2 / c1",
+        "peak c / c1",
         "0.516",
+        "max(c2, c3, c4, c4 + 33 * k) / c1",
         source="Table 1",
         estimate=True,
-        note="Contact in the first week of lockdown, over normal. Above 1 it is not credible.",
+        note="The most contact from 2 April to 31 May, over normal. Above 1 it is not credible.",
     ),
     Published("final_size", 629_625, source="Results", interval=(608_049, 651_201), note=_ROUNDING),
     Published("cases on 31 May", 30, "at(cases, '2022-05-31')", "Results", relation="<"),
