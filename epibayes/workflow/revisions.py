@@ -61,6 +61,8 @@ def with_backfill(study: StudyT, source: Source) -> StudyT:
     """The study with the backfill that past revisions imply, if its data have versions."""
     if study.data is None or remembered(study).get("as_of") is None:
         return study
+    if remembered(study).get("by") is not None:  # its series are then not those of the versions
+        return study
     learned = refits.learn_backfill(study, versions_of(study, source))[""]
     return refits.Change(study.data, backfill=learned).applied(
         study, fit_until=study.fit_until, end=study.end

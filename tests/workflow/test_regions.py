@@ -153,6 +153,14 @@ def test_one_studys_backtest_uses_the_versions_too(model):
         eb.read_model(model, own, as_of="published").backtest(1)
 
 
+def test_a_model_file_learns_the_backfill_of_data_with_versions(model):
+    own = VERSIONS[VERSIONS["state"] == "01"].drop(columns="state")
+    study = eb.read_model(model, own, as_of="published", known_on=WEEKS[9])
+    assert study.data["cases"].iloc[-1] == FIRST["cases"][8]
+    assert "backfill_cases" in study.definitions.priors
+    assert np.exp(study.parameters["_backfill_cases_mu"]) == pytest.approx([0.7], abs=0.01)
+
+
 def test_an_update_takes_new_rows_and_revisions(week):
     rows = pd.DataFrame({"date": [WEEKS[-1], WEEKS[-1] + WEEK], "cases": [700, 950]})
     updated = week["02"].update(rows, seed=1, cores=1, progressbar=False)

@@ -183,8 +183,8 @@ class Regions:
             address; a folder in which finished regions are kept, so that a rerun resumes; and
             whether to show progress.
         **settings
-            `seed` (by default 0), `sampler`, `draws`, `tune`, `chains` and `target_accept`, as in
-            `Study.fit`.
+            `seed` (by default 0), `sampler`, `draws`, `tune`, `chains`, `cores` and
+            `target_accept`, as in `Study.fit`.
 
         Returns
         -------
@@ -195,7 +195,7 @@ class Regions:
             starts = (
                 previous.starts if isinstance(previous, RegionFits) else saving.read(previous)[1]
             )
-        batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
+        batch = _batch(executor, directory, progressbar, settings)
         known_on = self._job.options.get("known_on") if known_on is None else known_on
         fits = self._with(settings).run(self._table, known_on, reference_date, starts, True, batch)
         if not fits.results:
@@ -227,8 +227,8 @@ class Regions:
         RegionBacktest
             Its `forecasts`, the verdicts on its `fits`, and its `scores`.
         """
+        batch = _batch(executor, directory, progressbar, settings)
         job, starts = self._with(settings), dict[str, Any]()
-        batch = {"executor": executor, "directory": directory, "progressbar": progressbar}
         forecasts, fits = [], {}
         for date in sorted({moment(date) for date in _listed(dates, lambda date: date)}):
             week = job.run(self._table, date, None, starts, False, batch)
@@ -256,6 +256,15 @@ class Regions:
         chosen = {"seed": 0, **self._job.settings, **given}
         Settings(**chosen)
         return dataclasses.replace(self._job, settings=chosen)
+
+
+def _batch(
+    executor: object, directory: object, progressbar: bool, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of `run_batch`. PyMC's `cores` is taken from the settings, as the executor."""
+    cores = settings.pop("cores", None)
+    executor = cores if executor is None else executor
+    return {"executor": executor, "directory": directory, "progressbar": progressbar}
 
 
 def _listed(given: Any, kind: Any = str) -> list[Any]:

@@ -93,11 +93,16 @@ class SeasonalStarter(Starter):
 
     start = "2023-08-26"
 
-    def values_for(self, study: Declaration) -> dict[str, Any]:
-        """The priors' medians, and a drift that stays at its mean."""
-        steps = re.search(r"shape=(\d+)", str(study.definitions["drift_steps"]))
+    @property
+    def values(self) -> dict[str, float]:
+        """The priors' medians, with a drift that stays at its mean."""
         named = {"first_rate": 3e-6, "saturation": 13, "drift_mean": 1.12, "alpha_admissions": 150}
-        return named | {"drift_steps": [0] * int(steps[1] if steps else 0)}
+        return named | {"drift_steps": 0}
+
+    def values_for(self, study: Declaration) -> dict[str, Any]:
+        """The same, with as many steps as the study's drift takes."""
+        steps = re.search(r"shape=(\d+)", str(study.definitions["drift_steps"]))
+        return {**self.values, "drift_steps": [0] * int(steps[1] if steps else 0)}
 
     def text(self, name: str, data: str | None) -> str:
         """The model file called `name`, which names `data` as its example data."""
