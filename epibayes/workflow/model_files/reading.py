@@ -27,6 +27,7 @@ from epibayes.workflow.model_files.inputs import with_tables
 from epibayes.workflow.model_files.keys import checked, reading
 from epibayes.workflow.model_files.system import system_of
 from epibayes.workflow.model_files.text import ModelText
+from epibayes.workflow.revisions import with_backfill
 from epibayes.workflow.study import Study
 
 _AS_GIVEN = ("initial", "disease_free", "derived", "outcomes", "stages", "title", "caveats")
@@ -73,7 +74,7 @@ def read_model(
     """
     text = ModelText(Path(path))
     try:
-        return _study(text, data, start, options)
+        study = _study(text, data, start, options)
     except DataError as error:
         raise EpibayesError(str(error)) from None
     except EpibayesError as error:
@@ -86,6 +87,10 @@ def read_model(
         raise EpibayesError(
             f"{path}: its terms rest on one another too deeply. Write some of them out."
         ) from None
+    if data is None and study.data is not None and "file" in text.tables.get("data", {}):
+        data = Path(path).parent / text.tables["data"]["file"]
+    # Data with versions tell how complete their newest counts are.
+    return study if "epibayes" in getattr(data, "attrs", {}) else with_backfill(study, data)
 
 
 def time_column(path: str | os.PathLike[str]) -> str | None:
