@@ -95,7 +95,7 @@ def conditional(
         return m, s, (y - m) * np.exp(-s), h * np.exp(s)
 
     m, s, z, slope = state(weights)
-    for _ in range(6 if np.mean((z + slope) ** 2) > 8 * _SLIGHT else 0):
+    for _ in range(6 if np.mean((z + slope) ** 2) > 12 * _SLIGHT else 0):
         misfit, usual = z + slope, _usual(z + slope)
         root, loss = np.sqrt(robust_weights(misfit)), np.hypot(usual, misfit).mean() - usual
         by_shift, by_scale = -np.exp(-s) * root, (slope - z) * root

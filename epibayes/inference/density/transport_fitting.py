@@ -29,11 +29,12 @@ from epibayes.inference.density.transport import (
 from epibayes.inference.density.whitening import Points, beneath, whitening
 
 # How many of the leading coordinates have terms of each kind.
-_LINEAR, _HINGED = 64, 16
+_LINEAR, _HINGED = 40, 16
 # Products: the degree, whether damped, of how many coordinates, and the cost.
 _PRODUCTS = ((2, True, 15, 1.3), (3, True, 8, 2.0), (2, False, 8, 2.6), (3, False, 4, 4.6))
 _GOOD = 0.03  # a mean square misfit of one coordinate that costs NUTS next to nothing
 _MOST_BENT = 400  # coordinates; with more, fitting costs more than it saves
+_MOST_COMPARED = 40  # coordinates, up to which several orders, and all products, are tried
 _MOST_LEADING, _MOST_LAYERS = 8, 4
 _GAIN = 0.08  # the fall in the misfit that a layer must bring
 
@@ -80,10 +81,10 @@ def _straightening(
     layers: Transport = ()
     best, misfit = (linear,), points.through(linear).misfit
     frame = np.diag(1 / spread)  # from the current coordinates to the model's, near the centre
-    plenty = points.worth > 500
+    plenty = points.worth > 500 and size <= _MOST_COMPARED
     orders = [(leading, True), (first, False)] if len(leading) else [(first, False), (first, True)]
     orders = orders[: 1 + plenty]
-    for depth in range(_MOST_LAYERS):
+    for depth in range(_MOST_LAYERS if size <= _MOST_COMPARED else 2):
         trials = [_trial(points, linear, frame, *order) for order in orders]
         if plenty and not depth and (margins := _margins(points)):
             trial = _trial(*beneath(margins, points, linear), np.eye(size), first, False)
@@ -190,7 +191,8 @@ def _candidates(hinged: np.ndarray, misfits: np.ndarray) -> tuple[np.ndarray, ..
         terms.append(((1 + 2 * size + len(KNOTS) * j + c, 0, 0), j, 1, 3))
     early = np.arange(min(_LINEAR, size - 1))
     ranked = np.argsort(-np.minimum(misfits[early], 3 * np.median(misfits)) * 0.95**early)
-    for degree, damped, most, cost in _PRODUCTS:
+    for degree, damped, usual, cost in _PRODUCTS:
+        most = usual if size <= _MOST_COMPARED else 2 * usual // 3
         for term in itertools.combinations_with_replacement(sorted(ranked[:most]), degree):
             atoms = (*(1 + damped * size + j for j in term), 0)[:3]
             terms.append((atoms, term[-1], cost, np.inf))

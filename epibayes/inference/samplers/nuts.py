@@ -129,7 +129,9 @@ def _drawn(density: Density, state: State, settings: Settings, k: int, count: in
     """With another stretch of one region's chains, or with smaller steps if it diverged."""
     site, region = state.site(density, settings, k), state.regions[k]
     each = region.draws.statistics["n_steps"].mean() if region.draws else 4 / region.step
-    draws = min(max(int(_STRETCH / each), 5), max(count - region.length, 2))
+    # Stretches start short unless all seems well, so that an early divergence wastes little.
+    most = min(_STRETCH / each, np.inf if region.is_good else max(region.length, 40))
+    draws = min(max(int(most), 5), max(count - region.length, 2))
     region, stretch, _ = site.run(region, draws)
     region = replace(
         region, draws=Stretch.join([region.draws, stretch]) if region.draws else stretch

@@ -24,7 +24,7 @@ from epibayes.inference.samplers.chains import Stretch, advance
 from epibayes.inference.samplers.modes import Mode
 
 _TUNING_DEPTH = 6  # of trees, while the map may still be poor
-_KEPT_ROUNDS = 4
+_KEPT_ROUNDS, _MOST_NUMBERS = 4, 200_000
 # A tree doubles until it is half way round a standard normal. This step, and each half of it, just
 # gets there, so a longer one would be less safe and save nothing.
 _LONGEST_STEP = 0.48
@@ -149,7 +149,7 @@ def tuning_round(site: Site, region: Region, draws: int) -> Region:
         region = _restepped(region, stretch, 0.9, 3)
         if 0.6 < stretch.statistics["acceptance_rate"].mean() < 0.98:
             break
-    room = min(6 * draws, 200 + 4 * size) * 4 // min(chains, 4)
+    room = min(6 * draws, 200 + 2 * size) * 4 // min(chains, 4)
     region, stretch, tried = site.run(region, draws, _TUNING_DEPTH + (draws > 90), room)
     tried = tried[tried[:, -1] > np.quantile(stretch.statistics["lp"], 0.01) - 3]
     tried = tried[np.linspace(0, len(tried) - 1, min(len(tried), chains * room)).astype(int)]
@@ -162,12 +162,17 @@ def tuning_round(site: Site, region: Region, draws: int) -> Region:
 def refitted(site: Site, region: Region, trail: Trail) -> Region:
     """With a map fitted to this trail and the last few, unless the old map does as well."""
     trails = (*region.trails, trail)[-_KEPT_ROUNDS:]
+    while len(trails) > 2 and sum(t.x.size for t in trails) > _MOST_NUMBERS:
+        trails = trails[1:]
     points, fresh = _points(site, trails), _points(site, [trail])
     if len(fresh.x) < 30:
         return region
     misfit, old = fresh.through(*region.transport).misfit, points.through(*region.transport)
     vectors = [block for block in site.density.blocks if len(block) > 1]
-    linear = whitening(points, region.linear)
+    try:
+        linear = whitening(points, region.linear)
+    except np.linalg.LinAlgError:  # the chains are running off to infinity
+        return region
     transport = region.transport
     enough = np.log1p(site.tolerance * (site.density.size + 6))
     if old.misfit > enough or not region.trails:
