@@ -180,7 +180,6 @@ def study(
         start="2022-02-26",
         fit_until="2022-05-31",
         end="2022-05-31",
-        steps=2,
         stages=STAGES,
         outcomes={
             "total_asymptomatic": f"1 + sum({ASYMPTOMATIC})",

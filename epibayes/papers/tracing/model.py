@@ -136,7 +136,6 @@ def study(likelihood: str | None = None, data: Any = None) -> eb.Study:
         fit_until="2022-05-31",
         end="2022-08-31",
         changes_at="start",
-        steps=4,
         stages=STAGES,
         derived={"Rc_reopened": "c1 * beta * (1 - q3) / (gamma + delta3)"},
         outcomes=OUTCOMES,
