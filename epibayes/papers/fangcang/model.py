@@ -167,7 +167,6 @@ def study(
         start="2022-02-24",
         fit_until="2022-05-31",
         end="2022-06-15",
-        steps=4,
         stages=STAGES,
         outcomes=OUTCOMES,
         scenarios=SCENARIOS,
