@@ -60,7 +60,7 @@ def accurate(build: Callable[[Any], Gradient], settings: Any) -> tuple[Gradient,
     raise Disagreement(f"{build.__name__} is off by {error:.2g}.")
 
 
-def with_epibayes(steps: int) -> Gradient:
+def with_epibayes(setting: dict[str, float]) -> Gradient:
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -72,7 +72,7 @@ def with_epibayes(steps: int) -> Gradient:
         table, y = inputs(pm.Flat("x", shape=6))
         rates = {k: eb.stages(table[:, j], EDGES[1:-1].tolist()) for j, k in enumerate(STAGED)}
         initial = {"S": y[0], "E": y[1], "A": y[2], "H1": y[4]}
-        path = SYSTEM.solve(range(1, 112), initial, FIXED | rates, start=0, steps=steps)
+        path = SYSTEM.solve(range(1, 112), initial, FIXED | rates, start=0, **setting)
         daily = [path["to_asymptomatic"], path["to_symptomatic"] + path["conversion"]]
         pm.Potential("loss", loss(pt.cumsum(pt.stack(daily, axis=1), axis=0)))
     return Density(model)
@@ -186,7 +186,14 @@ def _sunode_problem() -> Any:
 
 
 def compare(options: Options) -> Iterator[Row]:
-    ours, steps, own_error = accurate(with_epibayes, range(2, 9))
+    tolerances = [{"tolerance": x} for x in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7)]
+    ours, setting, own_error = accurate(with_epibayes, tolerances)
+    fixed, by_steps, _ = accurate(with_epibayes, [{"steps": n} for n in range(2, 9)])
+    steps, usual = by_steps["steps"], with_epibayes(tolerances[-1])
+    if options.wants("epibayes"):
+        own, *others = race(*(functools.partial(f, POINT) for f in (ours, fixed, usual)))
+        for name, other in zip((f"{steps} fixed steps", "tolerance 1e-7"), others, strict=True):
+            yield Row("gradient", f"epibayes, {name}", 1e6 * own, 1e6 * other, "CPU microseconds")
     recomputing = functools.partial(with_lax_scan, recompute=True)
     peers: dict[str, tuple[str, list[Any], Any]] = {
         "lax.scan": ("jax", [with_lax_scan, recomputing], [steps]),
@@ -199,5 +206,5 @@ def compare(options: Options) -> Iterator[Row]:
         if options.wants(peer, module):
             functions, chosen, errors = zip(*(accurate(b, settings) for b in builds), strict=True)
             own, *theirs = race(*(functools.partial(f, POINT) for f in (ours, *functions)))
-            note = f"settings {steps} and {chosen[0]}; errors {own_error:.1g} and {errors[0]:.1g}"
+            note = f"settings {setting['tolerance']:g} and {chosen[0]}; errors {own_error:.1g} and {errors[0]:.1g}"
             yield Row("gradient", peer, 1e6 * own, 1e6 * min(theirs), "CPU microseconds", note)

@@ -1,7 +1,7 @@
-"""Time and memory at ten times the days, the draws or nearly the compartments of an SEIR by age.
+"""Time and memory at ten times the days, the draws or the regions of an SEIR on a ring.
 
 Each size runs in a process of its own, which declares the study, compiles its kernel, records its
-tape, takes 2,000 gradients and predicts from the draws. Imports are left out. The peer is growth in
+tape, takes 200 gradients and predicts from the draws. Imports are left out. The peer is growth in
 proportion to the base size.
 """
 
@@ -18,8 +18,8 @@ import numpy as np
 
 from cases.common import Options, Row, child, empty_caches
 
-BASE = {"groups": 2, "days": 100, "draws": 4000}
-LARGER = {"days": 1000, "draws": 40_000, "groups": 16}
+BASE = {"groups": 10, "days": 100, "draws": 400}
+LARGER = {"days": 1000, "draws": 4000, "groups": 100}
 
 
 def job(groups: int, days: int, draws: int) -> dict[str, float]:
@@ -28,13 +28,14 @@ def job(groups: int, days: int, draws: int) -> dict[str, float]:
 
     import epibayes as eb
     from epibayes.inference.density.tapes.interpreter import interpreter
-    from epibayes.inference.samplers import nuts as samplers
+    from epibayes.inference.plans.smooth import density_of
     from epibayes.simulation.draws import Draws
 
     interpreter()
     marks, before = [time.process_time()], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     rng, labels = np.random.default_rng([groups, days, draws]), [f"g{i}" for i in range(groups)]
-    contacts = rng.dirichlet(np.ones(groups), groups).round(6)  # so each size has its own kernel
+    ring = np.roll(np.eye(groups), 1, axis=0)
+    contacts = 0.9 * np.eye(groups) + 0.05 * (ring + ring.T)
     system = eb.System(
         infection="S -> E: beta * S * mix(C, I) / N",
         onset="E -> I: E / 3",
@@ -47,14 +48,13 @@ def job(groups: int, days: int, draws: int) -> dict[str, float]:
         initial={f"{name}_{k}": size for k in labels for name, size in (("S", 99_990), ("I", 10))},
         observe={k: eb.Observation(f"onset_{k}", alpha=10) for k in labels},
         data=pd.DataFrame(rng.poisson(100, (days, groups)), range(1, days + 1), labels),
-        steps=2,
     )
-    system.kernel.function("forward")
+    study.at(beta=0.4, gamma=0.2).path()
     marks.append(time.process_time())
-    density = samplers.density_of(study, 2)
+    density = density_of(study, 2)
     marks.append(time.process_time())
     x = rng.normal([-1, -1.6], 0.1, (draws, 2))
-    assert np.isfinite([density(row)[0] for row in x[:2000]]).all()
+    assert np.isfinite([density(row)[0] for row in x[:200]]).all()
     marks.append(time.process_time())
     Draws.of(study, density.constrain(x), 2).predict(1)
     marks.append(time.process_time())
@@ -73,7 +73,7 @@ def measure(options: Options) -> Iterator[Row]:
             return sum(times.values()), memory, ", ".join(f"{k} {v:.1f}" for k, v in times.items())
 
         child(
-            ["-c", "from epibayes.inference.tapes.interpreter import *; interpreter()"],
+            ["-c", "from epibayes.inference.density.tapes.interpreter import *; interpreter()"],
             **empty_caches(folder),
         )
         base = run(BASE)

@@ -28,10 +28,8 @@ if TYPE_CHECKING:
 class System(FlowNetwork):
     """Compartments and the named flows between them.
 
-    >>> sir = System(infection="S -> I: beta * S * I / N", recovery="I -> R: gamma * I",
-    ...              infected=["I"])
-
-    Every other name in a rate is a parameter, except `t`, the time since the start.
+    A name in a rate is a compartment, a term or a parameter, except `t`, the time since the start.
+    ``amount * pulse(time)`` in a rate moves that amount at once.
 
     Parameters
     ----------
@@ -48,9 +46,26 @@ class System(FlowNetwork):
         Compartments that may be negative. For any other, a negative value is a failed solve.
     noise
         How a flow is drawn in the chain, such as ``{"infection": "poisson"}``: "hazard" (the
-        default for an exit), "poisson" (for an inflow), "probability" or "none".
+        default for an exit), "poisson" (for an inflow), "probability", "none", or
+        "gamma(sigma)" for white noise on its rate.
     parts
         Filled in by `stratify` and `erlang`: the names that a value is shared out to.
+
+    Attributes
+    ----------
+    compartments, parameters
+        Their names, in the order of first use.
+    flows, where
+        The parsed flows and terms, by name.
+
+    Examples
+    --------
+    >>> import epibayes as eb
+    >>> sir = eb.System(
+    ...     infection="S -> I: beta * S * I / N", recovery="I -> R: gamma * I", infected=["I"]
+    ... )
+    >>> sir.compartments, sir.parameters
+    (('S', 'I', 'R'), ('beta', 'N', 'gamma'))
     """
 
     @functools.cached_property
@@ -95,9 +110,6 @@ class System(FlowNetwork):
     ) -> Path:
         """Solve the system inside a PyMC model, with exact gradients.
 
-        ``path["I"]`` is a compartment at each time, and ``path["infection"]`` a flow's total since
-        the time before. A solve that fails is -inf throughout.
-
         Parameters
         ----------
         times
@@ -105,17 +117,36 @@ class System(FlowNetwork):
         initial
             The state at `start`. Compartments left out start at 0.
         parameters
-            Each is a number, a PyTensor scalar, a schedule such as `stages`, or a vector with one
-            value for the interval that ends at each time.
+            Each is a number, a tensor, a schedule such as `stages`, or a vector with one value for the
+            interval that ends at each time. A Series is read by its own dates or times.
         start
             When `initial` holds; by default one interval before the first time.
         steps
-            Steps per day or unit of time: 8 for the ODE, where `Path.check_steps` tests the
-            choice, and 1 otherwise.
+            Fixed steps per day or unit of time. A map or a chain takes 1 by default.
         changes_at
             Whether a schedule's dates mean the "end" or the "start" of that day.
         process
-            "ode", or "discrete" (also called "map") for the chain's expected flows, step by step.
+            "ode", or "map" for the chain's expected flows, step by step.
+        solver
+            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls its
+            error, or "rk4" if `steps` is given.
+        tolerance
+            The relative error allowed in a step, by default 1e-8.
+
+        Returns
+        -------
+        Path
+            ``path["I"]`` is a compartment at each time, and ``path["infection"]`` a flow's total
+            since the time before. A solve that fails is -inf throughout.
+
+        Examples
+        --------
+        >>> import epibayes as eb
+        >>> import pymc as pm
+        >>> decay = eb.System(loss="A -> : k * A")
+        >>> with pm.Model():
+        ...     path = decay.solve([1, 2, 3], {"A": 100}, {"k": pm.HalfNormal("k")})
+        ...     lost = pm.Poisson("lost", path["loss"], observed=[41, 22, 15])
         """
         setting = Setting(self, times, initial, parameters, start, changes_at)
         return Path(setting, self, Method(process, steps, solver, tolerance))
@@ -135,12 +166,47 @@ class System(FlowNetwork):
         draws: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """Like `solve`, for plain numbers: a table of compartments, flow totals and terms.
+        """Run the system from plain numbers.
 
-        By default an ODE's steps are halved until the result holds to about seven digits.
-        `process` may also be "stochastic" (also called "chain") or, in continuous time,
-        "gillespie": one random path, or `draws` of them under an outer index.
-        The table's `attrs` record the process and the width of its longest step.
+        Parameters
+        ----------
+        times
+            Dates or plain times. A date stands for the end of that day.
+        initial
+            The state at `start`. Compartments left out start at 0.
+        parameters
+            Each is a number, a schedule such as `stages`, or a vector with one value for the
+            interval that ends at each time. A Series is read by its own dates or times.
+        start
+            When `initial` holds; by default one interval before the first time.
+        steps
+            Fixed steps per day or unit of time. A map or a chain takes 1 by default.
+        changes_at
+            Whether a schedule's dates mean the "end" or the "start" of that day.
+        process
+            "ode", "map" for the chain's expected flows, or "chain" for random counts.
+        solver
+            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls its
+            error, or "rk4" if `steps` is given.
+        tolerance
+            The relative error allowed in a step, by default 1e-8.
+        draws
+            How many paths of a chain to draw, under an outer index. By default there is one.
+        seed
+            For a chain.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each compartment and term at each time, and each flow's total since the time before.
+            Its `attrs` record the process and the width of the longest step.
+
+        Examples
+        --------
+        >>> import epibayes as eb
+        >>> decay = eb.System(loss="A -> : k * A", top_up=" -> A: 50 * pulse(1.5)")
+        >>> decay.simulate([1, 2], {"A": 100}, {"k": 0.5})["A"].round(2).tolist()
+        [60.65, 75.73]
         """
         setting = Setting(self, times, initial, parameters, start, changes_at)
         return table(setting, self, Method(process, steps, solver, tolerance), draws, seed)
@@ -158,21 +224,45 @@ class System(FlowNetwork):
 
         Parameters
         ----------
+        strata
+            The labels. In names, "0-17" is written 0_17, "65+" is 65_plus and "<5" is under_5.
         vary
             The parameters that have a value for each stratum. The others are shared.
         mixing
             Matrices of numbers or expressions to write into the rates, or None for one that stays
             a parameter. By default every matrix stays a parameter. If `mixing` is given, those
             that it leaves out wait for a further call.
+
+        Returns
+        -------
+        System
+            A new system, which can be stratified again.
+
+        Examples
+        --------
+        >>> import epibayes as eb
+        >>> si = eb.System(infection="S -> I: S * mix(C, I)")
+        >>> si.stratify(["0-64", "65+"]).compartments
+        ('S_0_64', 'I_0_64', 'S_65_plus', 'I_65_plus')
         """
         vary = among(vary, [p for p in self.parameters if p != "t"], "vary", "parameter")
         return System.assembled(**stratified(self, strata, vary, mixing))
 
     def erlang(self, stages: Mapping[str, int], *, competing: Sequence[str] = ()) -> System:
-        """The system with Erlang stays of unchanged mean, as in ``erlang({"E": 3})``.
+        """The system with Erlang-distributed stays of unchanged mean.
 
-        E becomes E_1, E_2, E_3 and their sum. Its exits leave the last stage, in unchanged
-        proportions, except the `competing` flows, such as death, which leave every stage.
+        Parameters
+        ----------
+        stages
+            The number of stages by compartment. With ``{"E": 3}``, E becomes E_1, E_2, E_3 and
+            their sum, and its exits leave the last stage in unchanged proportions.
+        competing
+            Exits, such as death, that leave every stage instead.
+
+        Returns
+        -------
+        System
+            A new system.
         """
         if not isinstance(stages, Mapping):
             raise EpibayesError('erlang() takes the stages by compartment, such as {"E": 3}.')
@@ -185,27 +275,60 @@ class System(FlowNetwork):
     def spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Parameters or an initial state under the flat names of strata and stages.
 
-        A vector, a matrix or a mapping by label is shared out over strata, and a compartment with
-        stages starts in its first. A parameter written as text keeps its name and is indexed.
+        Parameters
+        ----------
+        values
+            By name. A vector, a matrix or a mapping by label is shared out over strata, and a
+            compartment with stages starts in its first.
+
+        Returns
+        -------
+        dict
+            By flat name. A parameter written as text keeps its name, and the strata index it.
         """
         return spread(self, values)
 
     def reproduction_number(
-        self, parameters: Mapping[str, Any], state: Mapping[str, Any] | None = None
+        self,
+        parameters: Mapping[str, Any],
+        state: Mapping[str, Any] | None = None,
+        *,
+        process: str = "ode",
+        steps: float | None = None,
     ) -> Any:
         """The spectral radius of the next-generation matrix.
 
-        There is one value for each stage if parameters have `stages`, and one for each element if
-        they are vectors. The result is a PyTensor variable if any input is, and otherwise NumPy.
-        `state` gives the uninfected compartments; by default everyone is susceptible.
+        Parameters
+        ----------
+        parameters
+            Numbers, tensors, vectors or `stages`.
+        state
+            The uninfected compartments. By default everyone is susceptible.
+        process
+            "ode"; or "map" or "chain" for the number of the process in discrete steps.
+        steps
+            Those steps per unit of time, by default 1.
+
+        Returns
+        -------
+        float, array or tensor
+            One value for each stage if parameters have `stages`, or for each element if they are
+            vectors. It is a tensor if any input is.
         """
-        return self.next_generation.by_stage(self.spread(parameters), state and self.spread(state))
+        given = self.spread(parameters), state and self.spread(state)
+        return self.next_generation.by_stage(*given, process, steps)
 
     def __repr__(self) -> str:
         return printing.text(self)
 
     def latex(self) -> str:
-        """The differential equations, as a LaTeX `aligned` environment."""
+        """The differential equations, typeset.
+
+        Returns
+        -------
+        str
+            A LaTeX `aligned` environment.
+        """
         return printing.latex(self)
 
     def _repr_latex_(self) -> str:
@@ -213,7 +336,18 @@ class System(FlowNetwork):
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> System:
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        data
+            What `to_dict` returned, in this or an earlier release.
+
+        Returns
+        -------
+        System
+            The system.
+        """
         options = dict(data)
         if recipe := options.pop("strata", None):
             system = cls.from_dict(recipe["base"])
