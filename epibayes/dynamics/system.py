@@ -117,8 +117,8 @@ class System(FlowNetwork):
         initial
             The state at `start`. Compartments left out start at 0.
         parameters
-            Each is a number, a tensor, a schedule such as `stages`, or a vector with one value for the
-            interval that ends at each time. A Series is read by its own dates or times.
+            Each is a number, a tensor, a schedule such as `stages`, or a vector with one
+            value for the interval that ends at each time. A Series is read by its own dates.
         start
             When `initial` holds; by default one interval before the first time.
         steps
@@ -128,8 +128,8 @@ class System(FlowNetwork):
         process
             "ode", or "map" for the chain's expected flows, step by step.
         solver
-            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls its
-            error, or "rk4" if `steps` is given.
+            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls
+            its error, or "rk4" if `steps` is given.
         tolerance
             The relative error allowed in a step, by default 1e-8.
 
@@ -175,8 +175,8 @@ class System(FlowNetwork):
         initial
             The state at `start`. Compartments left out start at 0.
         parameters
-            Each is a number, a schedule such as `stages`, or a vector with one value for the
-            interval that ends at each time. A Series is read by its own dates or times.
+            Each is a number, a schedule such as `stages`, or a vector with one
+            value for the interval that ends at each time. A Series is read by its own dates.
         start
             When `initial` holds; by default one interval before the first time.
         steps
@@ -186,8 +186,8 @@ class System(FlowNetwork):
         process
             "ode", "map" for the chain's expected flows, or "chain" for random counts.
         solver
-            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls its
-            error, or "rk4" if `steps` is given.
+            "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls
+            its error, or "rk4" if `steps` is given.
         tolerance
             The relative error allowed in a step, by default 1e-8.
         draws

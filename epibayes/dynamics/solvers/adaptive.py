@@ -20,6 +20,7 @@ from epibayes.dynamics.solvers.vector_field import VectorField
 TOLERANCE = 1e-7
 _METHODS = ("either", "explicit", "implicit")
 _ROUTINES = ("memory", "explicit", "implicit", "events", "stepping", "adjoint")
+_FEW_STATES = 24
 _MOST_TAPE = 2**25  # floats set aside for the steps. A longer solve finds room for itself.
 
 
@@ -30,7 +31,8 @@ def kernel_of(field: VectorField) -> Kernel:
     mixes = [list(vars(mix).values()) for mix in field.mixes]
     source = remembered([*vars(equations).values(), field.wide, field.shape, mixes], field.source)
     source += "".join(text_of(f"epibayes.dynamics.solvers.routines.{name}") for name in _ROUTINES)
-    return Kernel(source, len(equations.states) * cells, len(equations.rates) * cells, 7)
+    states = len(equations.states) * cells
+    return Kernel(source, states, len(equations.rates) * cells, 7, unroll=states <= _FEW_STATES)
 
 
 @dataclass(frozen=True)

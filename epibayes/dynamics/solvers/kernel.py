@@ -70,6 +70,7 @@ class Kernel:
     states: int
     flows: int
     stages: int  # the states that a fixed step puts on the tape
+    unroll: bool = True
 
     @classmethod
     def of(cls, equations: Equations, tableau: Tableau) -> Kernel:
@@ -84,7 +85,7 @@ class Kernel:
     def function(self, name: str) -> Function:
         """The C function "forward", "backward", "batch" or "lanes"."""
         entries = ("forward", "batch") if name in ("forward", "batch") else (name,)
-        return link(self.source + _BATCH, *entries)[name]
+        return link(self.source + _BATCH, *entries, unroll=self.unroll)[name]
 
     def on(self, grid: Grid, places: Integers) -> tuple[Integers, Floats]:
         """The `layout` and `times` for fixed steps, given the places of the parameters."""

@@ -37,7 +37,8 @@ reals: Callable[[int], Reals]  # the pointer at an address
 integers: Callable[[int], Integers]
 places: Callable[[int], Places]
 call: Callable[..., int]  # the C function at an address, on integers
-increment: Callable[[Integers], None]  # atomically
+increment: Callable[[Integers], int]  # atomically; it returns the number that was there
+exchange: Callable[[Integers, int], int]  # likewise
 
 
 def inline(function: _Function) -> _Function:

@@ -69,25 +69,29 @@ def _machine() -> llvm.TargetMachine:
     return target.create_target_machine(cpu, features, opt=2, codemodel="jitdefault", jit=True)
 
 
-def _compiled(source: str, entries: tuple[str, ...]) -> bytes:
+def _compiled(source: str, entries: tuple[str, ...], unroll: bool) -> bytes:
     machine = _machine()
     module = llvm.parse_assembly(translation.translate(source, entries), llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = True
+    options.loop_unrolling = unroll
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     return machine.emit_object(module)
 
 
 @functools.cache
-def link(source: str, *entries: str) -> dict[str, Function]:
-    """The functions `entries` of `source`, compiled or read from the cache."""
-    made_by = (_processor(), llvmlite.__version__, text_of(translation.__name__))
+def link(source: str, *entries: str, unroll: bool = True) -> dict[str, Function]:
+    """The functions `entries` of `source`, compiled or read from the cache.
+
+    Unless LLVM may `unroll` loops by itself, it takes half the time, and short loops run slower.
+    """
+    made_by = (_processor(), llvmlite.__version__, text_of(translation.__name__), unroll)
     key = f"machine code {entries} {made_by} {source}"
     if (code := cache.recall(key)) is None:
-        cache.keep(key, code := np.frombuffer(_compiled(source, entries), np.uint8))
+        cache.keep(key, code := np.frombuffer(_compiled(source, entries, unroll), np.uint8))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.tobytes()))
     engine.finalize_object()

@@ -317,6 +317,8 @@ class _Function:
                 return self.emit("i64", f"ptrtoint {first} to i64")
             case "increment":
                 return self.emit("i64", f"atomicrmw add {first}, i64 1 monotonic")
+            case "exchange":
+                return self.emit("i64", f"atomicrmw xchg {first}, {rest[0]} seq_cst")
             case "call":
                 target = self.emit("*i8", f"inttoptr {first} to ptr")
                 return self.emit("i64", f"call i64 {target.text}({', '.join(map(str, rest))})")

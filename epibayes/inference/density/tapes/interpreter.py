@@ -22,13 +22,12 @@ from epibayes.inference.density.tapes.operations import CODES, FUNCTIONS, SCALAR
 TAPE = (
     *("forward", "backward", "instructions", "arguments", "calls", "start", "stop"),
     *("size", "image", "fixed", "slots", "scratch", "outputs", "count"),
+    *("spare", "spares", "taken"),
 )
 # One use of a solver kernel. Its inputs and its tape are places in v.
 CALL = ("forward", "backward", "initial", "values", "tape", "layout", "times", "failures")
-# A function of x, such as `differentiate`, seen as one of z: see `basis.Basis`.
-BASIS = ("function", "context", "shift", "scale", "transposed", "dense", "factors", "products")
 
-_ENTRIES = ("forward", "backward", "evaluate", "differentiate", "log_density", "expand")
+_ENTRIES = ("forward", "backward", "evaluate", "differentiate")
 _COMMON = ("Add", "Sub", "Mul", "Switch")
 
 _SOURCE = """\
@@ -120,76 +119,32 @@ def evaluate(tape: int, rows: int, count: int, results: int) -> int:
 def differentiate(x: int, gradient: int, value: int, tape: int) -> int:
     t = integers(tape)
     slots, size, result = t[TAPE_SLOTS], t[TAPE_SIZE], places(t[TAPE_OUTPUTS])[0]
-    v = allocate(2 * slots + t[TAPE_SCRATCH])
+    length, own = 2 * slots + t[TAPE_SCRATCH], 0
+    while own < t[TAPE_SPARES]:
+        if not exchange(integers(t[TAPE_TAKEN]) + own, 1):
+            break
+        own += 1
+    v = reals(t[TAPE_SPARE]) + own * length
+    if own == t[TAPE_SPARES]:
+        v = allocate(length)
     work = address(v)
     adjoints = work + 8 * (slots + t[TAPE_SCRATCH])
     copy(t[TAPE_IMAGE], work, t[TAPE_FIXED])
     copy(x, work, size)
-    if call(t[TAPE_FORWARD], tape, work, t[TAPE_START], t[TAPE_STOP]):
+    status = call(t[TAPE_FORWARD], tape, work, t[TAPE_START], t[TAPE_STOP])
+    if not status:
+        g = reals(adjoints)
+        for i in range(slots):
+            g[i] = 0.0
+        g[result] = 1.0
+        call(t[TAPE_BACKWARD], tape, work, adjoints)
+        copy(adjoints, gradient, size)
+        reals(value)[0] = v[result]
+    if own == t[TAPE_SPARES]:
         release(v)
-        return 4
-    g = reals(adjoints)
-    for i in range(slots):
-        g[i] = 0.0
-    g[result] = 1.0
-    call(t[TAPE_BACKWARD], tape, work, adjoints)
-    copy(adjoints, gradient, size)
-    reals(value)[0] = v[result]
-    release(v)
-    return 0
-
-
-def add_rows(matrix: int, weights: int, rows: int, total: int, columns: int) -> None:
-    w, out = reals(weights), reals(total)
-    for j in range(rows):
-        row, weight = reals(matrix + 8 * columns * j), w[j]
-        for i in range(columns):
-            out[i] += row[i] * weight
-
-
-# The next two have the signatures that nutpie asks for. It retreats from a positive status.
-def log_density(size: int, position: int, gradient: int, value: int, basis: int) -> int:
-    b, z, out = integers(basis), reals(position), reals(gradient)
-    shift, scale, k = reals(b[BASIS_SHIFT]), reals(b[BASIS_SCALE]), integers(b[BASIS_FACTORS])
-    width = size + b[BASIS_PRODUCTS]
-    work = allocate(3 * size + 2 * width + 1)
-    at_x = address(work)
-    at_g, at_f = at_x + 8 * size, at_x + 8 * (3 * size + 1)
-    at_h = at_f + 8 * width
-    # f holds z and its products, and h their adjoints. u is z followed by 1.
-    x, g, u, f, h = reals(at_x), reals(at_g), reals(at_g + 8 * size), reals(at_f), reals(at_h)
-    for i in range(size):
-        x[i] = shift[i] + (0.0 if b[BASIS_DENSE] else scale[i] * z[i])
-        u[i], f[i] = z[i], z[i]
-    u[size] = 1.0
-    for j in range(width - size):
-        f[size + j] = u[k[3 * j]] * u[k[3 * j + 1]] * u[k[3 * j + 2]]
-    add_rows(b[BASIS_TRANSPOSED], at_f, width * b[BASIS_DENSE], at_x, size)
-    if call(b[BASIS_FUNCTION], at_x, at_g, value, b[BASIS_CONTEXT]):
-        release(work)
-        return 4
-    for i in range(width):
-        h[i] = 0.0
-        if not b[BASIS_DENSE]:
-            h[i] = scale[i] * g[i]
-    add_rows(b[BASIS_SCALE], at_g, size * b[BASIS_DENSE], at_h, width)
-    for j in range(width - size):
-        p, q, r, w = k[3 * j], k[3 * j + 1], k[3 * j + 2], h[size + j]
-        h[p] += w * u[q] * u[r]
-        h[q] += w * u[p] * u[r]
-        if r < size:
-            h[r] += w * u[p] * u[q]
-    total = reals(value)[0]
-    for i in range(size):
-        out[i] = h[i]
-        total += out[i]
-    release(work)
-    return 0 if math.isfinite(total) else 4
-
-
-def expand(size: int, expanded: int, position: int, out: int, basis: int) -> int:
-    copy(position, out, size)
-    return 0
+    else:
+        exchange(integers(t[TAPE_TAKEN]) + own, 0)
+    return status
 """
 
 
@@ -248,7 +203,7 @@ def _indented(lines: list[str]) -> list[str]:
 def interpreter() -> SimpleNamespace:
     """The compiled functions."""
     constants = [f"{name.upper()} = {CODES[name]}" for name in ("Sum", "Dot", "Solve")]
-    for prefix, fields in {"TAPE": TAPE, "CALL": CALL, "BASIS": BASIS}.items():
+    for prefix, fields in {"TAPE": TAPE, "CALL": CALL}.items():
         constants += [f"{prefix}_{k.upper()} = {i}" for i, k in enumerate([*fields, "length"])]
     binary = sum(1 << CODES[name] for name, item in SCALAR.items() if len(item.slopes) == 2)
     blocks = {

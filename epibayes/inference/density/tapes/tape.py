@@ -12,6 +12,8 @@ import numpy as np
 from epibayes.dynamics.solvers.kernel import FAILURES, Kernel
 from epibayes.inference.density.tapes.interpreter import CALL, TAPE, Record, interpreter
 
+_LARGE, _SPARES = 2**21, 4
+
 
 @dataclass(frozen=True, eq=False)
 class Tape:
@@ -52,6 +54,10 @@ class Bound:
         self._calls = [Record(CALL, **_entry_points(call["kernel"]), **call) for call in tape.calls]
         given = {"image": image, "calls": np.array([call.array for call in self._calls])}
         self.function = machine.differentiate
+        # The system would have to clear the pages of a large workspace at every call, so those are
+        # kept: one for each thread. Pages that no call reaches take no memory.
+        length = 2 * tape.slots + tape.scratch
+        spares = _SPARES if length > _LARGE else 0
         self.context = Record(
             TAPE,
             **vars(tape) | given,
@@ -60,6 +66,9 @@ class Bound:
             stop=len(tape.instructions),
             fixed=len(image),
             count=len(tape.outputs),
+            spare=np.empty((spares, length)),
+            spares=spares,
+            taken=np.zeros(spares, dtype=np.int64),
         )
         self._tape = tape
         machine.forward.ctypes(self.context.address, image.ctypes.data, 0, tape.start)
