@@ -112,8 +112,9 @@ def with_diffrax(case: Case) -> Callable[[np.ndarray, float], Any]:
             stepsize_controller=diffrax.PIDController(
                 rtol=tolerance, atol=tolerance * 1e-4, step_ts=case.times
             ),
-            max_steps=1024,
-            adjoint=diffrax.RecursiveCheckpointAdjoint(1024),
+            max_steps=4096,
+            throw=False,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(4096),
         ).ys
         return loss(path, jnp.log), path
 
@@ -136,7 +137,7 @@ def _row(case: Case) -> Row:
     (ours, path), theirs = with_epibayes(case), with_diffrax(case)
     if not ((own := errors(path, ours(x)[1])) < [1e-5, 1e-4]).all():
         raise Disagreement(f"On {case.name}, our path and gradient are off by {own}.")
-    for tolerance in (1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
+    for tolerance in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
         (_, path), gradient = theirs(x, tolerance)
         if (errors(path, gradient) < [1e-5, 1e-4]).all():
             times = 1e3 * np.array(race(lambda: ours(x), lambda t=tolerance: theirs(x, t)))
