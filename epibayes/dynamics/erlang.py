@@ -10,7 +10,7 @@ import sympy
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.flows import FlowNetwork
 from epibayes.dynamics.stochastic.noise import kinds_of
-from epibayes.dynamics.strata import check_new
+from epibayes.dynamics.strata_arguments import check_new
 from epibayes.errors import EpibayesError
 
 MAX_STAGES = 100

@@ -126,7 +126,7 @@ class System(FlowNetwork):
         changes_at
             Whether a schedule's dates mean the "end" or the "start" of that day.
         process
-            "ode", or "map" for the chain's expected flows, step by step.
+            "ode", or "discrete" (also called "map") for the chain's expected flows, step by step.
         solver
             "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls
             its error, or "rk4" if `steps` is given.
@@ -184,7 +184,8 @@ class System(FlowNetwork):
         changes_at
             Whether a schedule's dates mean the "end" or the "start" of that day.
         process
-            "ode", "map" for the chain's expected flows, or "chain" for random counts.
+            "ode"; "discrete" (or "map") for the chain's expected flows; "stochastic" (or "chain")
+            for random counts in steps; or "gillespie" for single events in continuous time.
         solver
             "auto", "explicit", "stiff", "rk4" or "sunode". The default is "auto", which controls
             its error, or "rk4" if `steps` is given.

@@ -8,6 +8,7 @@ from epibayes.arrays import Array, Floats
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.schedules import SolverPoints
+from epibayes.dynamics.solvers.adaptive import TOLERANCE
 from epibayes.dynamics.solvers.table import SOLVERS
 from epibayes.simulation.runs import Run
 
@@ -43,12 +44,13 @@ def _joined(run: Run, trunk: Run, own: Floats, shared: int) -> Floats:
     own = own if own.shape[-1] >= trunk.path.shape[-1] else own.repeat(trunk.path.shape[-1], -1)
     before = np.broadcast_to(trunk.path, own.shape)
     own[:, :shared] = before[:, :shared]
-    alike = np.isclose(own[:, -1], before[:, -1], rtol=1e-3, atol=1e-6).all(axis=0)
+    error = 100 * (run.study.tolerance or TOLERANCE) * abs(before[:, -1]).sum(axis=0)
+    alike = (abs(own[:, -1] - before[:, -1]) <= error).all(axis=0)
     if alike.any():
+        alike &= (abs(own - before) <= error).all(axis=(0, 1))
         points = run.grid.points
         for name in run.study.system.parameters:
-            if run.values.varies(name) or trunk.values.varies(name):
-                alike &= (run.values(name, points) == trunk.values(name, points)).all(axis=0)
+            alike &= (run.values(name, points) == trunk.values(name, points)).all(axis=0)
         own[..., alike] = before[..., alike]
     return own
 

@@ -124,3 +124,11 @@ def test_a_dated_series_is_read_by_its_dates():
         doses(daily[:3])
     with pytest.raises(eb.EpibayesError, match="missing for 2022-03-02"):
         doses(daily.mask(daily == 10))
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 0.1}], ids=["auto", "rk4"])
+def test_each_stratum_has_its_own_times(options):
+    campaign = eb.System(doses=" -> V: 100 * (t > day) * (t < day + 0.5)")
+    system = campaign.stratify(["a", "b"], vary=["day"]).stratify(["x", "y"])
+    table = system.simulate([28, 56], {}, {"day": [10.2, 27.9]}, **options)
+    np.testing.assert_allclose(table[["doses_a_x", "doses_b_y"]], [[50, 10], [0, 40]], atol=1e-6)

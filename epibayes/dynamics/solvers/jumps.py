@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import sympy
 
@@ -17,13 +19,37 @@ from epibayes.dynamics.solvers.forcing import Formulas, Pieces, Scope
 _HALVINGS = 60
 
 
+def _tests(form: sympy.Expr) -> Iterator[sympy.Expr]:
+    """What decides each jump and bend in a form."""
+    yield from form.atoms(symbolic.positive, symbolic.floor)
+    yield from (symbolic.positive(each.args[0]) for each in form.atoms(symbolic.where))
+    for each in form.atoms(symbolic.maximum, symbolic.minimum):
+        yield symbolic.positive(each.args[0] - each.args[1])
+
+
+def _forms(system: FlowNetwork, scope: Scope, formulas: Formulas) -> list[sympy.Expr]:
+    """The parameters that move, and the rates' tests on them in each stratum."""
+    cells = system.cells
+    names = dict(
+        zip(cells.equations.parameters, (flat for _, flat in cells.parameters), strict=True)
+    )
+    moving = [name for name in system.parameters if scope.is_smooth(parse(name))]
+    forms = [formulas.of(scope, parse(name)) for name in moving]
+    written = (*cells.equations.rates, *(mix.argument for mix in cells.mixes))
+    for test in {test for form in written for test in _tests(form)}:
+        if (symbols := [*test.free_symbols]) and names.keys() >= {*symbols}:
+            for flat in np.broadcast(*(names[symbol] for symbol in symbols), None):
+                meanings = (formulas.of(scope, parse(str(name))) for name in flat[:-1])
+                forms.append(test.xreplace(dict(zip(symbols, meanings, strict=True))))
+    return forms
+
+
 def jumps(system: FlowNetwork, scope: Scope, end: float) -> Floats:
     """When a test on time changes its outcome. A test that rests on an estimate is left out."""
-    formulas, equations = Formulas(), system.equations
-    forms = [formulas.of(scope, parse(name)) for name in system.parameters]
-    meaning = dict(zip(equations.parameters, forms, strict=True))
+    formulas = Formulas()
+    forms = _forms(system, scope, formulas)
     finder = Modes(formulas.inputs)
-    rates = [finder.freeze(rate.xreplace(meaning)) for rate in equations.rates]
+    rates = [finder.freeze(form) for form in forms]
     needed = set().union(*(rate.free_symbols for rate in rates))
     for mode in reversed(finder.found):
         needed |= mode.test.free_symbols if mode.symbol in needed else set()
