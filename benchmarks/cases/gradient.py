@@ -206,5 +206,6 @@ def compare(options: Options) -> Iterator[Row]:
         if options.wants(peer, module):
             functions, chosen, errors = zip(*(accurate(b, settings) for b in builds), strict=True)
             own, *theirs = race(*(functools.partial(f, POINT) for f in (ours, *functions)))
-            note = f"settings {setting['tolerance']:g} and {chosen[0]}; errors {own_error:.1g} and {errors[0]:.1g}"
+            note = f"settings {setting['tolerance']:g} and {chosen[0]}; "
+            note += f"errors {own_error:.1g} and {errors[0]:.1g}"
             yield Row("gradient", peer, 1e6 * own, 1e6 * min(theirs), "CPU microseconds", note)
