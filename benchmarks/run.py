@@ -19,11 +19,14 @@ from pathlib import Path
 
 from cases.common import ONE_THREAD, Disagreement, Options, say
 
-# These run in order. A child's peak memory starts at its parent's, so the two that measure memory
+# These run in order. A child's peak memory starts at its parent's, so those that measure memory
 # come before any peer is imported.
 CASES = {
     "commands": "commands:measure",
     "scaling": "scaling:measure",
+    "first-gradient": "strata:cold",
+    "regions": "strata:compare",
+    "stiff": "stiff:compare",
     "gradient": "gradient:compare",
     "ess": "posteriors:ess",
     "first-posterior": "posteriors:first_posterior",

@@ -202,7 +202,7 @@ _FLAGS = (
     ),
     _flag("--without", "without", "SERIES", "A paper's series that your data lack.", multiple=True),
     _flag("--option", "options", "NAME=VALUE", "A variant of a paper's study.", multiple=True),
-    _flag("--solver", "solver", "NAME", "rk4, the built-in one; or sunode, for stiff systems."),
+    _flag("--solver", "solver", "NAME", "auto (the default), explicit, stiff, rk4 or sunode."),
 )
 
 

@@ -17,6 +17,7 @@ import pandas as pd
 
 from epibayes.analysis import rounding
 from epibayes.analysis.summary import estimates
+from epibayes.dynamics import printing
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.report import (
     comparisons,
@@ -117,7 +118,7 @@ def _contents(fit: Fit) -> dict[str, Any]:
         "settings": {k: fit.record[k] for k in _SETTINGS if k in fit.record},
     }
     if isinstance(study, Declaration):
-        flows = {**study.system.flows, **study.system.where}
+        flows = {**(system := printing.shown(study.system)).flows, **system.where}
         contents["sections"] = {"Flows": flows, **description.sections(study)}
         contents["notes"] = description.notes(study)
     else:

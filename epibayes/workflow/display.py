@@ -8,6 +8,7 @@ from html import escape
 import pandas as pd
 
 from epibayes.analysis.checks.convergence import Diagnosis
+from epibayes.dynamics import printing
 from epibayes.specification.declaration import Declaration
 from epibayes.workflow import description
 
@@ -34,7 +35,8 @@ def fit_html(
 
 def study_html(study: Declaration) -> str:
     """The priors and observations, with the rest folded away."""
-    flows = {name: str(item) for name, item in {**study.system.flows, **study.system.where}.items()}
+    system = printing.shown(study.system)
+    flows = {name: str(item) for name, item in {**system.flows, **system.where}.items()}
     parts = [f"<p><strong>{escape(study.name)}</strong> {escape(study.title)}</p>"]
     for title, rows in {"Flows": flows, **description.sections(study)}.items():
         cells = "".join(
