@@ -57,7 +57,7 @@ def _switched_on(scenario: Scenario) -> Scenario:
 
 def _compare(before: View, after: View, points: Points) -> None:
     """Raise an error for the first flow that the change makes negative."""
-    system, fitted, changed = before.system, before.parameters(points), after.parameters(points)
+    system, changed = before.system, after.parameters(points)
     signed = set(system.signed)
     flows = [k for k, flow in system.flows.items() if not signed & {flow.source, flow.target}]
     start = {name: abs(size) for name, size in before.initial.items()}
@@ -83,6 +83,7 @@ def _compare(before: View, after: View, points: Points) -> None:
             trials.append((negative(changed, infections, state), state))
     for found, state in trials:
         for name in (name for name, where in found.items() if where.any()):
+            fitted = before.parameters(points)
             if (where := found[name] & ~negative(fitted, [name], state)[name]).any():
                 raise EpibayesError(_message(before, fitted, changed, points, name, where))
 

@@ -160,7 +160,7 @@ class Effects:
 
     def __init__(self, draws: Draws, prior: Draws | None) -> None:
         self._posterior = self._both = draws
-        self._baselines: dict[tuple[int, float], Named] = {}
+        self._baselines: dict[tuple[int, float, bool], Named] = {}
         if prior is not None:
             values = {k: np.concatenate([draws.values[k], v]) for k, v in prior.values.items()}
             seeds = np.concatenate([draws.seeds, prior.seeds])
@@ -174,8 +174,9 @@ class Effects:
         if any(np.isnan(values[:count]).any() for values in changed.values()):
             draws = draws.with_steps(counterfactuals.ready(self._posterior, scenario, index).steps)
             changed = counterfactuals.outcomes_of(draws, measures, scenario, index)
-        if (key := (len(index), draws.steps)) not in self._baselines:
-            self._baselines[key] = counterfactuals.outcomes_of(draws, measures, None, index)
+        if (key := (len(index), draws.steps, scenario.unchanged is None)) not in self._baselines:
+            plain = scenario.unchanged
+            self._baselines[key] = counterfactuals.outcomes_of(draws, measures, plain, index)
         found = {}
         for name, after in changed.items():
             before = self._baselines[key][name]

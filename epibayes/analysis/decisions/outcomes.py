@@ -26,7 +26,7 @@ QUANTILES = ("q2.5", "median", "q97.5")
 
 _TIMES = ("first", "last", "stays", "argmax", "date")
 _RETRIES = 3
-_CELLS = 2_000_000  # numbers held at once, roughly
+_CELLS = 5_000_000  # numbers held at once, roughly
 
 
 def kind_of(study: Declaration, expression: Expression | str) -> str:

@@ -206,10 +206,8 @@ class NextGeneration:
         steps: float | None = None,
     ) -> Value:
         """See `System.reproduction_number`."""
-        if process not in ("ode", *DISCRETE):
-            raise EpibayesError(
-                f"There is no process '{process}'. {nearest(process, ['ode', *DISCRETE])}"
-            )
+        if process not in (known := ("ode", "gillespie", *DISCRETE)):
+            raise EpibayesError(f"There is no process '{process}'. {nearest(process, known)}")
         timing = Timing(1 / (steps or 1) if process in DISCRETE else None)
         values, backend, stages = by_stage(self.system, parameters, state or {})
         given = {name: values.pop(name) for name in state or ()}
