@@ -373,6 +373,17 @@ def test_the_pymc_model_has_the_same_number_and_its_gradient(system, options, fa
     np.testing.assert_allclose(both(0.7), [0.7 * factor, factor], rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_jax_evaluates_a_number_that_needs_an_equilibrium():
+    pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_graph
+
+    model = study(DOSES, parameters={"beta": "HalfNormal(sigma=1)"}).model
+    graph = model.replace_rvs_by_values([model["R0"]])
+    (found,) = get_jaxified_graph(model.value_vars, graph)(np.log(0.7))
+    assert float(found) == pytest.approx(0.7)
+
+
 def test_an_estimated_power_leaves_no_r0_but_a_fixed_one_does():
     system = {"infection": "S -> I: beta * S * I^alpha / N"}
     declared = study(system, parameters={"alpha": "Uniform(lower=0.8, upper=1.2)"})

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 
 from epibayes.compat import Differentiable
 
@@ -61,3 +63,28 @@ class Differences(_Call):
             found = weights @ self._call([*columns[:i], moved, *columns[i + 1 :]], 2 * count)
             slopes = (found[:count] - found[count:]) / np.where(steps > 0, 2 * steps, 1)
             output[0] = slopes.reshape(np.shape(values[i]))
+
+
+def _in_jax(op: Numeric, node: Apply, **_: Any) -> Callable[..., Any]:
+    """A call back into NumPy. JAX cannot differentiate it."""
+    import jax
+
+    def on_host(*inputs: Any) -> np.ndarray:
+        outputs: list[list[Any]] = [[None]]
+        op.perform(node, [np.asarray(value, dtype=float) for value in inputs], outputs)
+        return outputs[0][0]
+
+    shape = jax.ShapeDtypeStruct((op.length,), np.float64)
+    return lambda *inputs: jax.pure_callback(on_host, shape, *inputs, vmap_method="sequential")
+
+
+class _JaxForm(GraphRewriter):
+    """Offers that form when a graph is compiled for JAX, which is slow to import."""
+
+    def apply(self, fgraph: Any) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        jax_funcify.register(Numeric, _in_jax)
+
+
+optdb.register("epibayes_numeric_jax_form", _JaxForm(), "jax", position=0)
