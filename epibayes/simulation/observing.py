@@ -116,12 +116,10 @@ def predict_all(run: Run, rng: np.random.Generator) -> dict[str, Floats]:
     """New data by series: (row, draw). Columns that share a total are drawn together."""
     every, drawn = run.study.series, dict[str, Floats]()
     for name, series in every.items():
-        if (group := series.observation.group) is None:
+        if not (group := series.observation.group):
             drawn[name] = predict(series, run, rng)
         elif name not in drawn:
-            drawn |= _shared_out(
-                [s for s in every.values() if s.observation.group == group], run, rng
-            )
+            drawn |= _shared_out([every[key] for key in group], run, rng)
     return {name: drawn[name] for name in every}
 
 

@@ -8,10 +8,12 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from epibayes.dynamics.clock import Clock
+from epibayes.dynamics.clock import Clock, plain
 from epibayes.dynamics.expressions.parsing import NAME, parse
+from epibayes.dynamics.grid import Points
 from epibayes.dynamics.schedules import Covariate, Schedule
 from epibayes.dynamics.system import System
 from epibayes.errors import EpibayesError
@@ -21,6 +23,8 @@ from epibayes.specification.parameters import Parameters, define, parts, to_plai
 from epibayes.specification.priors import Prior
 from epibayes.specification.records import about
 from epibayes.specification.repeats import Repeats
+from epibayes.specification.series import Series
+from epibayes.specification.values import Values
 from epibayes.tables.cells import listed
 
 _FROM_COLUMNS = ("trials", "standard_error")
@@ -75,7 +79,7 @@ def written_out(
     for name, given in found.items():
         changes = {key: with_columns(getattr(given, key)) for key in _FROM_COLUMNS}
         if given.group and given.trials is None:
-            members = (m.column or k for k, m in found.items() if m.group == given.group)
+            members = (found[key].column or key for key in given.group if key in found)
             changes["trials"] = " + ".join(map(covariate, members))
         if any(value is not getattr(given, key) for key, value in changes.items()):
             found[name] = dataclasses.replace(given, **changes)
@@ -172,3 +176,26 @@ def notes(definitions: Parameters) -> list[str]:
     columns = (each for each in definitions.schedules(definitions) if isinstance(each, Covariate))
     assumed = list(dict.fromkeys(filter(None, (column.assumption() for column in columns))))
     return [f"A forecast takes {listed(assumed, 8)}."] if assumed else []
+
+
+def check_total(series: Series, every: Mapping[str, Series], definitions: Parameters) -> None:
+    """Refuse columns of a multinomial that do not add up to their trials in every fitted row."""
+    group, clock = series.observation.group, series.surveillance.clock
+    if not group or not len(series.rows):
+        return
+    if any(key not in every or not np.array_equal(every[key].rows, series.rows) for key in group):
+        raise EpibayesError(
+            f"{listed(group)} share a total, so a row needs all of them or none. Fill in the "
+            "empty cells, or empty the whole row."
+        )
+    dates, trials = series.column.index[series.rows], series.settings["trials"]
+    if any(name not in definitions or definitions.is_random(name) for name in trials.names):
+        raise EpibayesError(f"The trials of {listed(group)} are their sum. Leave trials out.")
+    given = Values(definitions, {}, clock).evaluate(
+        trials, Points.before(clock, clock.times(dates))
+    )
+    for date in dates[sum(every[key].values for key in group) != given[..., 0]][:1]:
+        raise EpibayesError(
+            f"At {plain(date)}, {listed(group)} do not add up to their trials, {trials}. Add a "
+            "column for the rest, or leave trials out."
+        )

@@ -89,8 +89,7 @@ class Observation:
     vary
         With `by`, the settings whose prior is repeated for each label. Other priors are shared.
     group
-        For the multinomial likelihoods, a name common to the columns that share a total. A study
-        fills it in.
+        For the multinomial likelihoods, the series that share a total. A study fills it in.
 
     Examples
     --------
@@ -124,7 +123,7 @@ class Observation:
     detection_limit: float | None = None
     by: str | None = None
     vary: Sequence[str] = ()
-    group: str | None = None
+    group: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "likelihood", table.canonical(self.likelihood))
@@ -134,6 +133,7 @@ class Observation:
         object.__setattr__(self, "mean", mean if isinstance(mean, dict) else parse(str(mean)).text)
         vary = (self.vary,) if isinstance(self.vary, str) else tuple(self.vary)
         object.__setattr__(self, "vary", vary)
+        object.__setattr__(self, "group", tuple(self.group))
         self._check_family()
         if isinstance(self.every, bool) or not isinstance(self.every, int) or self.every < 1:
             raise EpibayesError(f"every must be a whole number of rows, not {self.every!r}.")
@@ -266,7 +266,7 @@ class Observation:
         elif self.family.share:
             changes["mean"] = f"({self.trials}) * ({self.mean})"
         if self.family.joint and not new.joint:
-            changes["group"] = None
+            changes["group"] = ()
         if new.noise != "sigma":
             changes["standard_error"] = None
         return dataclasses.replace(self, likelihood=name, cumulative=totals, **changes)

@@ -25,14 +25,6 @@ _SETTINGS = (*FAMILY_KEYS, "standard_error", "phi", "reporting")
 _DELAYS = ("delay", "truncation")
 
 
-def categories(share: str) -> int:
-    """How many columns share a total, from one column's share as `Repeats` writes it."""
-    match parse(share).tree:
-        case ast.BinOp(right=ast.Call(func=ast.Name(id="sum"), args=[ast.List(elts=terms)])):
-            return len(terms)
-    raise EpibayesError("A study fills in `group`. Give the mean of each column instead.")
-
-
 @dataclass
 class Repeats:
     """Writes observations out, and adds the priors that their series share to `parameters`.
@@ -58,7 +50,7 @@ class Repeats:
             means: Any = observation.mean
             fields = {k: shared | {"mean": mean, "column": None} for k, mean in means.items()}
         if observation.family.joint:
-            _as_shares(name, observation, fields)
+            _as_shares(fields)
         return {
             key: dataclasses.replace(observation, by=None, vary=(), **own)
             for key, own in fields.items()
@@ -191,7 +183,7 @@ def _is_by_label(value: object) -> bool:
     return labelled or isinstance(value, list | tuple | np.ndarray)
 
 
-def _as_shares(name: str, observation: Observation, fields: dict[str, dict[str, Any]]) -> None:
+def _as_shares(fields: dict[str, dict[str, Any]]) -> None:
     """Turn each column's mean into its share of all."""
     if len({str(own["concentration"]) for own in fields.values()}) > 1:
         raise EpibayesError("The columns of a row have one concentration. Give a single one.")
@@ -201,6 +193,6 @@ def _as_shares(name: str, observation: Observation, fields: dict[str, dict[str, 
         if share is not None and isinstance(define("reporting", share), Prior | Schedule):
             raise EpibayesError("Give each column's reporting a name, or list reporting in vary.")
         weights.append(own["mean"] if share is None else f"({share}) * ({own['mean']})")
-    total = f"sum([{', '.join(weights)}])"
+    total = " + ".join(f"({weight})" for weight in weights)
     for own, weight in zip(fields.values(), weights, strict=True):
-        own |= {"mean": f"({weight}) / {total}", "reporting": None, "group": name}
+        own |= {"mean": f"({weight}) / ({total})", "reporting": None, "group": tuple(fields)}

@@ -22,7 +22,6 @@ from epibayes.specification.observations import SINCE_LAST, Observation
 from epibayes.specification.parameters import Parameters, define
 from epibayes.specification.priors import Prior
 from epibayes.specification.processes import ProcessOptions
-from epibayes.specification.repeats import categories
 from epibayes.specification.surveillance import WEEKDAYS, Surveillance
 from epibayes.specification.values import Values
 from epibayes.tables.censoring import bounds
@@ -103,8 +102,8 @@ class Series:
 
     def _setting(self, key: str) -> Expression:
         given = self.observation
-        if key == "categories":  # a study writes each share as a / (a + b + ...)
-            return parse(str(categories(str(given.mean))))
+        if key == "categories":
+            return parse(str(len(given.group)))
         if key != "sigma" or given.standard_error is None:
             return self._named(key, getattr(given, key))
         known = self._named("standard_error", given.standard_error)

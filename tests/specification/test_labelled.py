@@ -62,6 +62,15 @@ def test_a_study_carries_the_values(read, tmp_path):
     np.testing.assert_array_equal(pickle.loads(saved).parameters["contacts"], MATRIX.T)
 
 
+def test_an_initial_state_and_a_drift_for_each_label(read):
+    walk = '{ schedule = "random_walk", initial = 1, sigma = 0.1 }'
+    own = ", ".join(f'"{label}" = {walk}' for label in LABELS)
+    model = MODEL.replace('N = { file = "people.csv" }', f"N = {{ {own} }}")
+    study = read(model + '[initial]\nX = { file = "people.csv" }')
+    np.testing.assert_array_equal(study.initial["X"], [1, 10, 100])
+    assert list(study.definitions.priors) == ["N_0_17_steps", "N_18_64_steps", "N_65_plus_steps"]
+
+
 def test_one_column_and_some_rows_can_be_chosen(read):
     people = "land,age,men,all\n" + "".join(
         f"{land},{age},0,{k + i}\n"

@@ -1,6 +1,7 @@
 """Each family against SciPy: in NumPy, in the filter's source, and in PyMC on a tape."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -168,6 +169,40 @@ def test_the_columns_of_a_row_add_up_to_a_multinomial(size):
         assert (table.sum(0) == n).all()
         np.testing.assert_allclose(np.cov(table), law.cov(), atol=0.07 * law.cov().max())
     assert found[2] == pytest.approx(0)
+
+
+def test_columns_must_add_up_to_their_trials():
+    with pytest.raises(eb.EpibayesError, match="At 1, a, b, c do not add up"):
+        shares("multinomial", trials=20)
+
+
+def test_the_contributors_example_is_right():
+    text = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text("utf-8")
+    scope = {}
+    exec(text.split("```python")[1].split("```")[0], scope)
+    family, y, law = scope["Laplace"](), np.array([-3.0, 0.5, 9]), stats.laplace(1, 2)
+    np.testing.assert_allclose(family.log_density(y, 1.0, 2.0), law.logpdf(y))
+    np.testing.assert_allclose(family.log_tail(NUMBERS, y, True, 1.0, 2.0), law.logsf(y))
+
+
+@pytest.mark.slow
+def test_the_filter_scores_shares_and_censored_counts():
+    """Without noise in the flow, every particle is the same and the estimate is exact."""
+    data = pd.DataFrame({"a": [9, 5], "b": [1, 4], "y": ["<9", "3"]}, pd.Index([1, 2], name="time"))
+    declared = eb.Study(
+        eb.System(leaving="I -> R: 2", noise={"leaving": "none"}),
+        parameters={},
+        initial={"I": 10},
+        observe={
+            "kinds": eb.Observation({"a": "I", "b": "R"}, "multinomial"),
+            "y": eb.Observation("I", "poisson"),
+        },
+        data=data,
+        process="chain",
+    )
+    wanted = stats.binom([10, 9], [0.8, 0.6]).logpmf([9, 5]).sum()
+    wanted += stats.poisson(8).logcdf(8) + stats.poisson(6).logpmf(3)
+    assert declared.at().log_likelihood() == pytest.approx(wanted)
 
 
 @pytest.mark.slow
