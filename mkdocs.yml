@@ -32,9 +32,11 @@ nav:
       - studies.md
       - pymc.md
       - observations.md
+      - time.md
       - solvers.md
       - stochastic.md
       - agents.md
+      - from-other-tools.md
   - Results:
       - inference.md
       - reproduction-numbers.md

@@ -14,7 +14,7 @@ from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import dependency_order, parse
 from epibayes.dynamics.schedules import KINDS, Schedule
 from epibayes.errors import EpibayesError, nearest
-from epibayes.specification import burn_in
+from epibayes.specification import burn_in, inputs
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.parameters import names_in, parts
 from epibayes.specification.priors import Prior, distribution_like
@@ -44,6 +44,7 @@ def validate(study: Declaration) -> None:
     for name, series in study.series.items():
         with about("observe", name):
             series.validate(study.process, study.definitions, study.steps)
+            inputs.check_total(series, study.series, study.definitions)
     with about("process"):
         check_units(study)
 
