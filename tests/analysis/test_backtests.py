@@ -90,11 +90,11 @@ def test_a_right_model_covers_its_data_and_beats_the_baseline(result):
 
 
 def test_data_after_an_origin_do_not_reach_its_forecast(result):
-    tripled = study(np.where(np.arange(60) > 19, 3 * COUNTS, COUNTS))
-    other = tripled.backtest([DAYS[19], DAYS[39]], **QUICK).forecasts
+    thinned = study(np.where(np.arange(60) > 19, COUNTS // 3, COUNTS))
+    other = thinned.backtest([DAYS[19], DAYS[39]], **QUICK).forecasts
     columns = ["q2.5", "median", "q97.5", "baseline_median"]
     pd.testing.assert_frame_equal(other[columns][:14], result.forecasts[columns][:14])
-    assert other["median"][14] > 1.5 * result.forecasts["median"][14]
+    assert other["median"][14] < 0.7 * result.forecasts["median"][14]
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from scipy import special, stats
 import epibayes as eb
 from epibayes.cli import main
 from epibayes.inference.density import inputs
-from epibayes.workflow.regions.results import folder_name
+from epibayes.workflow.regions.results import folder_names
 
 MODEL = """\
 [flows]
@@ -188,8 +188,8 @@ def test_a_number_that_bounds_a_prior_is_not_left_open(model):
 
 
 def test_folders_are_safe_and_distinct():
-    labels = ["06", "US", "us", "../up", "a/b", "a_b", "北京", "上海"]
-    names = [folder_name(label) for label in labels]
+    labels = ["06", "East", "US", "us", "../up", "a/b", "a_b", "北京", "上海"]
+    names = list(folder_names(labels).values())
     assert names[:2] == labels[:2]
     assert len({name.lower() for name in names}) == len(labels)
     assert not any(set(name) & set("./\\") for name in names)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import collections
 import os
 import re
 import tempfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,11 +34,16 @@ _DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "divergences")
 _MOST_ESTIMATES = 12  # columns of the table of regions
 
 
-def folder_name(region: str) -> str:
-    """A name that is safe as a folder, and that no other region has even where case is ignored."""
-    if re.fullmatch(r"[A-Z0-9][A-Z0-9_-]{0,60}", region):
-        return region
-    return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', region)[:60]}-{zlib.crc32(region.encode()):08x}"
+def folder_names(regions: Collection[str]) -> dict[str, str]:
+    """Each region's label, changed if it is unsafe or differs from another's only in case."""
+    folded = collections.Counter(region.lower() for region in regions)
+
+    def name(region: str) -> str:
+        safe = re.sub(r"[^A-Za-z0-9_-]+", "_", region)[:60]
+        usable = safe == region and folded[region.lower()] == 1
+        return region if usable else f"{safe}-{zlib.crc32(region.encode()):08x}"
+
+    return {region: name(region) for region in regions}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,7 +231,7 @@ class RegionFits:
             "forecasts.csv": to_csv(forecasts, index=False, float_format="%.10g"),
             "nowcasts.csv": to_csv(self.nowcasts(), index=False, float_format="%.10g"),
         }
-        files = {folder_name(region): own["file"] for region, own in self.results.items()}
+        files = {name: self.results[k]["file"] for k, name in folder_names(self.results).items()}
         saving.write(folder, self.job, self.starts, files)
         storage.write_files(folder, texts)
         storage.write_files(folder, {"report.html": page.render(self._page, command)})
