@@ -47,10 +47,42 @@ def simulated_two_patch(**settings: Any) -> list[eb.Fit]:
     return [study.with_data(study.at(sigma=1).simulate(seed=settings["seed"])).fit(**settings)]
 
 
+def five_countries(file: Path) -> eb.Study:
+    """Cases and deaths in the spring of 2020, with growth and its fall pooled over countries."""
+    people = {"de": 83.2e6, "it": 59.6e6, "at": 8.9e6, "be": 11.5e6, "pt": 10.3e6}
+    flows = {"infection": "S -> E: beta * S * I / N", "onset": "E -> I: E / 3"}
+    flows |= {"recovery": "I -> R: (1 - fatal) * I / 5", "worsening": "I -> H: fatal * I / 5"}
+    parameters = {
+        "N": list(people.values()),
+        "mu": "Normal(mu=log(0.7), sigma=0.3)",
+        "tau": "HalfNormal(sigma=0.3)",
+        "before": "LogNormal(mu=mu, sigma=tau, dims='country')",
+        "level": "Normal(mu=log(0.15), sigma=0.3)",
+        "range": "HalfNormal(sigma=0.3)",
+        "after": "LogNormal(mu=level, sigma=range, dims='country')",
+        "middle": "Normal(mu=25, sigma=7, dims='country')",
+        "beta": "after + (before - after) * expit((middle - t) / 3)",
+        "fatal": "Beta(alpha=2, beta=100, dims='country')",
+    }
+    means = {"cases": "0.3 * unit(onset, '{}')", "deaths": "unit(death, '{}')"}
+    return eb.Study(
+        eb.System(**flows, death="H -> D: H / 10", infected=["E", "I"]),
+        process={"kind": "units", "over": "country"},
+        coords={"country": list(people)},
+        parameters=parameters,
+        initial={"S": "N", "E": "I", "I": "LogNormal(mu=log(100), sigma=2, dims='country')"},
+        observe={f"{k}_{c}": mean.format(c) for k, mean in means.items() for c in people},
+        data=pd.read_csv(file, index_col=0, parse_dates=True).clip(lower=0)[:"2020-05-31"],
+        start="2020-02-20",
+    )
+
+
 def cases(corpus: Path | None) -> dict[str, Case]:
     """Every case by name."""
     files = sorted(corpus.glob("*.toml")) if corpus else []
     found = {f"corpus/{f.stem}": whole(functools.partial(eb.read_model, f)) for f in files}
+    if corpus and (file := corpus.parent / "data/outside/jhu_five_countries_2020.csv").exists():
+        found["pooled/five-countries"] = whole(functools.partial(five_countries, file))
     for number in range(GENERATED):
         found[f"generated/{number}"] = lambda number=number, **settings: [
             generated(number, settings["seed"]).fit(**settings)

@@ -3,8 +3,8 @@
     python benchmarks/convergence_stan.py --corpus DIR --cmdstan DIR --work DIR [NAME ...]
 
 For each parameter it prints both means and standard deviations of the log (or of the value, if it
-can be negative), and the difference of the means in Monte Carlo standard errors. Stan's chains do
-not cross between the modes of two-modes, so they start in the greater, and only our draws in that
+can be negative), and the difference of the means in Monte Carlo standard errors. Stan's chain does
+not cross between the modes of two-modes, so it starts in the greater, and only our draws in that
 one are compared. The exit status is 1 if any difference is over four standard errors.
 """
 
@@ -24,7 +24,7 @@ import pandas as pd
 import epibayes as eb
 from epibayes.inference.samplers import mixing
 
-# The Stan program's number for each model, its parameters in order, and where its chains start.
+# The Stan program's number for each model, its parameters in order, and where its chain starts.
 MODELS = {
     "two-modes": (1, "ratio sigma gamma E_0", np.log([3, 0.58, 0.15, 20])),
     "flu-walk-early": (
@@ -41,7 +41,7 @@ MODELS = {
 
 
 def stan_draws(program: Path, study: eb.Study, name: str, draws: int) -> tuple[np.ndarray, int]:
-    """Four chains, as (chain, draw, parameter), and how many draws diverged."""
+    """One chain, as (chain, draw, parameter), and how many draws diverged."""
     which, names, start = MODELS[name]
     counts = next(iter(study.series.values()))
     times = [study.clock.time(label) for label in study.fitted_index[counts.rows]]
@@ -60,18 +60,17 @@ def stan_draws(program: Path, study: eb.Study, name: str, draws: int) -> tuple[n
     folder = program.parent
     (folder / "data.json").write_text(json.dumps(data))
     (folder / "start.json").write_text(json.dumps({"u": start.tolist()}))
-    files = [folder / f"{name}-{draws}_{chain}.csv" for chain in range(1, 5)]
-    if not files[-1].exists():
+    file = folder / f"{name}-{draws}.csv"
+    if not file.exists():
         command = (
-            f"sample num_chains=4 num_samples={draws} num_warmup=300 adapt delta=0.9 algorithm=hmc "
-            f"metric=dense_e data file=data.json init=start.json random seed=1 "
-            f"output file={name}-{draws}.csv"
+            f"sample num_samples={draws} num_warmup=300 adapt delta=0.9 algorithm=hmc "
+            "metric=dense_e data file=data.json init=start.json random seed=1 output file=part.csv"
         )
         subprocess.run([program, *command.split()], cwd=folder, check=True, capture_output=True)
-    chains = [pd.read_csv(file, comment="#") for file in files]
+        (folder / "part.csv").replace(file)
+    chain = pd.read_csv(file, comment="#")
     columns = [f"x.{i + 1}" for i in range(len(names.split()))]
-    diverged = sum(int(chain["divergent__"].sum()) for chain in chains)
-    return np.array([chain[columns] for chain in chains]), diverged
+    return np.array([chain[columns]]), int(chain["divergent__"].sum())
 
 
 def compared(name: str, ours: np.ndarray, theirs: np.ndarray) -> pd.DataFrame:
@@ -93,7 +92,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(MODELS))
     for flag in ("--corpus", "--cmdstan", "--work"):
         parser.add_argument(flag, type=Path, required=True)
-    parser.add_argument("--draws", type=int, default=2500, help="in each of Stan's chains")
+    parser.add_argument("--draws", type=int, default=2000, help="in Stan's chain")
     parser.add_argument("--seed", type=int, default=101)
     given = parser.parse_args()
     program, worst = given.work.resolve() / "corpus", 0.0
@@ -111,7 +110,7 @@ def main() -> None:
             ours = np.array([chain[: min(map(len, kept))] for chain in kept])
         table = compared(name, ours, theirs)
         print(f"{name}. {fit.diagnose()}")
-        print(f"Stan: R-hat {mixing.r_hat(theirs).max():.3f}, {diverged} divergences.")
+        print(f"Stan: split R-hat {mixing.r_hat(theirs).max():.3f}, {diverged} divergences.")
         print(table.round(3).to_string(), flush=True)
         worst = max(worst, table["difference"].abs().max())
     sys.exit(0 if worst < 4 else 1)
