@@ -64,7 +64,7 @@ def run(
         "seed": int(settings.seed),
         "steps": steps,
         "solver": study.solver_name,
-        "failed_solves": failed_solves() - failures,
+        "failed_solves": failed_solves() - failures - samples.record.get("failed_in_search", 0),
         "versions": versions(),
     }
     if study.solver == "sunode":

@@ -265,3 +265,9 @@ def test_smc_agrees_with_quadrature_on_an_epidemic(sir_study):
 def test_laplace_is_the_sampler_that_was_called_map(sir_study):
     fits = (sir_study.fit(name, seed=1, draws=50, progressbar=False) for name in ("laplace", "map"))
     assert next(fits).summary().equals(next(fits).summary())
+
+
+def test_an_improper_posterior_is_a_verdict_and_not_a_crash():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b"), observed=0.3)
+    assert not verdict(sample(Density(model), draws=50, max_treedepth=6)).converged

@@ -79,7 +79,8 @@ def _straightening(
     """
     size = len(spread)
     layers: Transport = ()
-    best, misfit = (linear,), points.through(linear).misfit
+    best: Transport = (linear,)
+    misfit = points.through(linear).misfit
     frame = np.diag(1 / spread)  # from the current coordinates to the model's, near the centre
     plenty = points.worth > 500 and size <= _MOST_COMPARED
     orders = [(leading, True), (first, False)] if len(leading) else [(first, False), (first, True)]

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epibayes import cache
+from epibayes.dynamics.solvers.kernel import failed_solves
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.compiled import Density
 from epibayes.inference.density.inputs import template
@@ -43,12 +44,16 @@ def sample(problem: Problem) -> Samples:
             raise
         return sample_smc(build_model(study, problem.steps, False), settings)
     settings.say("Looking for modes")
+    before = failed_solves()
     modes = modes_of(density, problem.prior, settings, options["starts"])
+    far_out = failed_solves() - before  # the search goes where the posterior does not
     if not modes:
         raise EpibayesError(why_impossible(problem))
     nearby = modes[0].place(settings.rng("steps").standard_normal((20, density.size)) / 2)
     problem.check_steps(density.constrain(nearby))
-    return sampler.sample(density, modes, settings)
+    samples = sampler.sample(density, modes, settings)
+    samples.record["failed_in_search"] = far_out
+    return samples
 
 
 def _kernel(options: Mapping[str, object]) -> object:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -103,7 +104,8 @@ def _joined(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The chains of the result, as (chain, draw, size), and their statistics."""
     labels = _labels(state, settings, draws)
-    x, statistics = np.empty((*labels.shape, density.size)), {}
+    x = np.empty((*labels.shape, density.size))
+    statistics: dict[str, np.ndarray] = {}
     for k in np.unique(labels):
         region, own = state.regions[k], labels == k
         assert region.draws is not None
@@ -252,7 +254,7 @@ def _samples(
     x = x.reshape(-1, density.size)
     statistics["lp"] = density.rows(x)[0].reshape(chains, draws)
     tried = [region.mode for region in state.regions]
-    record = {
+    record: dict[str, Any] = {
         "sampler": "nuts",
         "draws": draws,
         "tune": max(region.tuned for region in active),

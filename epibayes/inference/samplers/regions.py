@@ -190,8 +190,8 @@ def refitted(site: Site, region: Region, trail: Trail) -> Region:
     steep = (g.T * weights) @ g / weights.sum()
     chance = np.trace(steep) ** 2 / points.worth  # what sampling error adds to the squares
     natural = max((steep**2).sum() - chance, (np.diag(steep) ** 2).sum()) ** -0.25
-    changes = {"linear": linear, "transport": transport, "trails": trails, "misfit": misfit}
-    return replace(region, natural=float(natural), **changes)
+    region = replace(region, linear=linear, transport=transport, natural=float(natural))
+    return replace(region, trails=trails, misfit=misfit)
 
 
 def _points(site: Site, trails: Sequence[Trail]) -> Points:
