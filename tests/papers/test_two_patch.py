@@ -122,6 +122,8 @@ def test_the_default_fit_is_the_exact_posterior(fit):
     assert fit.record["exact_check"]["efficiency"] > 0.95
     verdicts = fit.compare()["verdict"]
     assert set(verdicts[["R0", "Rc[testing]", "beta12"]]) == {"inside"}
+    assert verdicts["beta11"] == "within"
+    assert verdicts["both-early: fewer infections (%)"] == "inside"
     assert set(verdicts[["gamma", "tau1", "tau2", "q", "share reported (%)"]]) == {"outside"}
 
 

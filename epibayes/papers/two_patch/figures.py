@@ -9,7 +9,14 @@ import pandas as pd
 
 import epibayes as eb
 from epibayes.papers.two_patch.model import reports, study
-from epibayes.papers.two_patch.scenarios import FIRST_DAY, LEAKS, PUDONG_LOCKDOWN, TESTING
+from epibayes.papers.two_patch.scenarios import (
+    AFRESH,
+    FIRST_DAY,
+    LEAKS,
+    PUDONG_LOCKDOWN,
+    SCENARIOS,
+    TESTING,
+)
 from epibayes.papers.two_patch.tables import surface
 
 if TYPE_CHECKING:
@@ -18,6 +25,7 @@ if TYPE_CHECKING:
 
 Exhibit, POSTERIOR = eb.plot.Exhibit, "given a posterior"
 _LAST_FITTED, _DAILY = "2022-04-21", "Reported cases per day"
+_NEW = eb.Scenario(history=AFRESH)  # the fitted path itself would only repeat the data
 _REGIONS = {"Pudong": "report_pudong", "Puxi": "report_puxi"}
 
 
@@ -39,28 +47,28 @@ def _data(_: eb.Fit, figure: Figure) -> None:
 def _fitted(fit: eb.Fit, figure: Figure) -> None:
     for ax, (name, flow) in zip(figure.subplots(1, 2), _REGIONS.items(), strict=True):
         seen = reports()[name.lower()].rename("Announced")
-        _reports(fit, ax, {"Posterior": flow}, data=seen, until=_LAST_FITTED)
+        _reports(fit, ax, {"Posterior": (flow, _NEW)}, data=seen, until=_LAST_FITTED)
         ax.set_title(name)
 
 
 def _held_out(fit: eb.Fit, figure: Figure) -> None:
     total, apart = figure.subplots(1, 2)
-    _reports(fit, total, {"Shanghai": "report"})
-    _reports(fit, apart, _REGIONS, data=_by_region())
+    _reports(fit, total, {"Shanghai": ("report", _NEW)})
+    _reports(fit, apart, {k: (flow, _NEW) for k, flow in _REGIONS.items()}, data=_by_region())
     for ax in (total, apart):
         ax.axvline(pd.Timestamp(_LAST_FITTED), color="black", linewidth=0.7, linestyle=":")
 
 
 def _campaign(fit: eb.Fit, figure: Figure) -> None:
     ax = figure.subplots()
-    _reports(fit, ax, {"With the campaign": ("report", "campaign")})
+    _reports(fit, ax, {"With the campaign": ("report", _NEW + SCENARIOS["campaign"])})
     days = pd.to_datetime(["2022-04-21 12:00", "2022-04-27 12:00"])
     ax.axvspan(*days, color="grey", alpha=0.15, linewidth=0)
 
 
 def _leakage(fit: eb.Fit, figure: Figure) -> None:
     leaks = {f"$\\varepsilon$ = {leak}": ("report", f"leak-{leak}") for leak in LEAKS}
-    curves = {"$\\varepsilon$ = 0": "report", **leaks}
+    curves = {"$\\varepsilon$ = 0": ("report", _NEW), **leaks}
     papers, ours = figure.subplots(1, 2, sharey=True)
     _reports(fit, ours, curves, published=None, legend=False, until="2022-05-15")
     _reports(None, papers, curves, until="2022-05-15")

@@ -13,14 +13,16 @@ PUDONG_LOCKDOWN = "2022-03-28"
 PUXI_LOCKDOWN = "2022-04-01"
 TESTING = "2022-04-04"
 LEAKS = (0.01, 0.02, 0.05, 0.1)
+# The paper asks about expected totals. The fitted path holds far more noise than the chain allows,
+# and a counterfactual that kept that noise would mostly reflect the misfit.
+AFRESH = "resimulated"
 
 
 def rescheduled(lockdown: Any, testing: Any, description: str = "", lag: int = 4) -> eb.Scenario:
     """Pudong locks down on one date, Puxi `lag` days later, and testing starts on another."""
     puxi = pd.Timestamp(lockdown) + pd.Timedelta(days=lag)
-    return eb.Scenario(
-        description, move={PUDONG_LOCKDOWN: lockdown, PUXI_LOCKDOWN: puxi, TESTING: testing}
-    )
+    move = {PUDONG_LOCKDOWN: lockdown, PUXI_LOCKDOWN: puxi, TESTING: testing}
+    return eb.Scenario(description, move=move, history=AFRESH)
 
 
 SCENARIOS = {
@@ -33,7 +35,9 @@ SCENARIOS = {
     "no-measures": rescheduled("2099-01-01", "2099-01-01", "No lockdown and no blanket testing"),
     **{
         f"leak-{leak}": eb.Scenario(
-            f"{leak:.0%} of cross-river transmission goes on under lockdown", set={"leak": leak}
+            f"{leak:.0%} of cross-river transmission goes on under lockdown",
+            set={"leak": leak},
+            history=AFRESH,
         )
         for leak in LEAKS
     },
