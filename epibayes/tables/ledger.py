@@ -77,7 +77,8 @@ class Ledger:
 
 
 def describe(rows: dict[str, int]) -> str:
-    """A closed ledger in one sentence."""
-    kept = {"header": "of names", "data": "of data"}
-    parts = (f"{n:,} {kept.get(fate) or 'left out ' + fate}" for fate, n in rows.items())
-    return f"{several(sum(rows.values()), 'row')}: {'; '.join(parts)}."
+    """A closed ledger in words."""
+    names = f"{rows['header']:,} of names and " if "header" in rows else ""
+    left = ", ".join(f"{n:,} {fate}" for fate, n in rows.items() if fate not in ("header", "data"))
+    kept = f"{several(sum(rows.values()), 'row')}: {names}{rows.get('data', 0):,} of data."
+    return f"{kept} Left out: {left}." if left else kept

@@ -79,21 +79,37 @@ def both_ways_at_once(strings: pa.Array) -> np.ndarray:
     values = np.full((2, len(strings)), np.nan)
     rest = np.arange(len(strings))
     for row, (mark, _) in enumerate(MARKS.values()):
-        plain = matches(strings, rf"^-?[0-9]{{1,18}}(?:[{mark}][0-9]{{1,20}})?$")
-        texts = strings if plain.all() else strings.filter(plain)
-        point = pc.replace_substring(texts, mark, ".") if row else texts
-        number = pc.cast(point, pa.float64()).to_numpy()
+        number = None if row else _cast(strings)
+        plain = np.ones(len(strings), dtype=bool)
+        if number is None:
+            plain = matches(strings, rf"^-?[0-9]{{1,18}}(?:[{mark}][0-9]{{1,20}})?$")
+        texts = strings if plain.all() else strings.filter(pa.array(plain))
+        if number is None:
+            point = pc.replace_substring(texts, mark, ".") if row else texts
+            number = pc.cast(point, pa.float64()).to_numpy()
         place = pc.find_substring(texts, mark).to_numpy()
         other = np.where(place < 0, number, np.nan)
         # With three digits after it, the mark may separate thousands.
         three = np.flatnonzero((place > 0) & (pc.binary_length(texts).to_numpy() - place == 4))
-        three = three[matches(texts.take(three), "^-?[1-9][0-9]{0,2}[.,]")]
+        three = three[matches(texts.take(three), "^-?[1-9][0-9]{0,2}[.,][0-9]{3}$")]
         other[three] = np.rint(1000 * number[three])
         values[row, rest[plain]], values[1 - row, rest[plain]] = number, other
-        strings, rest = strings.filter(~plain), rest[~plain]
+        strings, rest = strings.filter(pa.array(~plain)), rest[~plain]
     possible = ~matches(strings, _NO_NUMBER)
-    values[:, rest[possible]] = both_ways(strings.filter(possible).to_numpy(zero_copy_only=False))
+    values[:, rest[possible]] = both_ways(
+        strings.filter(pa.array(possible)).to_numpy(zero_copy_only=False)
+    )
     return values
+
+
+def _cast(strings: pa.Array) -> np.ndarray | None:
+    """The values of texts that are all finite numbers with a decimal point; otherwise None."""
+    try:
+        pc.cast(strings[:1000], pa.float64())  # Arrow is slow to fail on many.
+        values = pc.cast(strings, pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    return values if (np.abs(values) < 1e300).all() else None
 
 
 def is_percentage(cell: Cell) -> bool:

@@ -6,11 +6,14 @@ import io
 import json
 import random
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from epibayes.errors import EpibayesError
 from epibayes.tables import delimited
+from epibayes.tables.numbers import both_ways, both_ways_at_once
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -162,6 +165,13 @@ def test_a_known_table_in_random_dress(read, workbook, monkeypatch, seeds):
 
 
 CELLS = ["", " ", "7", "-3", "2.50", "1,234", "1.234", "0,125", "1e3", " 5", "a b", 'say "x"', "é"]
+
+
+@pytest.mark.parametrize(
+    "cells", [CELLS, ["7", "+3", "5.", ".5", "1.5e3", "1.234", "0.125", "1e3"]]
+)
+def test_arrow_reads_numbers_as_python_does(cells):
+    np.testing.assert_array_equal(both_ways_at_once(pa.array(cells)), both_ways(cells))
 
 
 @pytest.mark.parametrize("seed", range(30))
