@@ -133,11 +133,14 @@ def _finished(
             yield from _on_local_cores(function, shared, tasks, workers)
     elif tasks:
         with _connected(executor) as pool:
-            for i, result in _submitted(pool, function, shared, tasks):
+            for i, result in _submitted(pool, function, shared, tasks, cancel=True):
                 yield i, _lost(tasks[i], result) if isinstance(result, Exception) else result
 
 
-def _submitted(pool: Any, function: Task, shared: Any, tasks: Mapping[int, Any]) -> Iterator[Any]:
+def _submitted(
+    pool: Any, function: Task, shared: Any, tasks: Mapping[int, Any], cancel: bool = False
+) -> Iterator[Any]:
+    """With `cancel`, what is left on leaving is cancelled. loky fails if that precedes a kill."""
     running = {pool.submit(_attempt, function, shared, task): i for i, task in tasks.items()}
     try:
         for future in futures.as_completed(running):
@@ -147,7 +150,7 @@ def _submitted(pool: Any, function: Task, shared: Any, tasks: Mapping[int, Any])
                 result = error
             yield running[future], result
     finally:
-        for future in running:
+        for future in running if cancel else ():
             future.cancel()
 
 

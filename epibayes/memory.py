@@ -13,6 +13,11 @@ from epibayes.errors import EpibayesError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Where the system does not say, only the absurd is refused.
 _ASSUMED = 2**38
+# Numbers kept for each draw beside its own values: the sampler's statistics and the like.
+_STATISTICS = 30
+# A result is held while it is stacked, labelled and written.
+_COPIES = 3
+_BYTES_A_CHAIN = 2_000_000
 
 
 def available() -> float:
@@ -37,6 +42,15 @@ def check_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {_gigabytes(size)} of memory, and there are "
             f"{_gigabytes(room)}. {remedy}"
         )
+
+
+def check_draws(chains: int | None, draws: int | None, tune: int | None, numbers: int = 1) -> None:
+    """Refuse more draws or chains than memory holds, when each draw has so many `numbers`."""
+    chains, draws, tune = int(chains or 4), int(draws or 1000), int(tune or 0)
+    kept = draws * (numbers + _STATISTICS) * _COPIES + tune * _STATISTICS
+    what = f"{chains:,} chain{'s' * (chains > 1)} of {draws:,} draws"
+    what += f" after {tune:,} of tuning" if tune else ""
+    check_memory(chains * (8 * kept + _BYTES_A_CHAIN), what, "Ask for fewer draws or chains.")
 
 
 def _gigabytes(size: float) -> str:

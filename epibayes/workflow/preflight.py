@@ -13,16 +13,10 @@ from epibayes.errors import EpibayesError
 from epibayes.inference.density.model import draw_priors
 from epibayes.inference.samplers.settings import Settings
 from epibayes.inference.steps import coarsest
-from epibayes.memory import check_memory
+from epibayes.memory import check_draws
 from epibayes.simulation.draws import Draws
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
-
-# Numbers kept for each draw beside its own values: the sampler's statistics and the like.
-_STATISTICS = 30
-# A result is held while it is stacked, labelled and written.
-_COPIES = 3
-_BYTES_A_CHAIN = 2_000_000
 
 
 def check(study: Declaration, settings: Settings) -> None:
@@ -40,10 +34,7 @@ def check(study: Declaration, settings: Settings) -> None:
 
 def check_size(settings: Settings, numbers: int) -> None:
     """Refuse more draws or chains than memory holds, when each draw has so many numbers."""
-    chains, draws, tune = int(settings.chains or 4), int(settings.draws or 1000), settings.tune or 0
-    kept = draws * (numbers + _STATISTICS) * _COPIES + int(tune) * _STATISTICS
-    what = f"{chains:,} chains of {draws:,} draws" + (f" after {tune:,} of tuning" if tune else "")
-    check_memory(chains * (8 * kept + _BYTES_A_CHAIN), what, "Ask for fewer draws or chains.")
+    check_draws(settings.chains, settings.draws, settings.tune, numbers)
 
 
 def check_scenarios(study: Declaration) -> None:

@@ -243,7 +243,7 @@ if __name__ == "__main__":
     @click.command()
     def batch():
         with console.ending_on_signals():
-            run_batch(task, range(2), executor=2)
+            run_batch(task, range(20), executor=2)
 
     batch()
 """
@@ -257,7 +257,7 @@ def alive(pid):
 
 def test_workers_end_when_the_command_gets_sigterm(folder):
     (folder / "batch.py").write_text(BATCH)
-    process = start("batch.py", stdout=None, stderr=None)
+    process = start("batch.py")
     wait_for(lambda: len(list(folder.glob("*.worker"))) == 2, process)
     workers = [int(file.stem) for file in folder.glob("*.worker")]
     process.terminate()
@@ -265,6 +265,7 @@ def test_workers_end_when_the_command_gets_sigterm(folder):
         assert process.wait(60) == 143
         time.sleep(0.3)
         assert not any(map(alive, workers))
+        assert process.stderr.read() == "Stopped.\n"
     finally:
         for pid in filter(alive, workers):
             os.kill(pid, signal.SIGKILL)
