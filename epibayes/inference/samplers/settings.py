@@ -14,6 +14,7 @@ import numpy as np
 
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.samplers.starting import InitialValues, WarmStart
+from epibayes.memory import check_draws
 
 # Settings that may also be given among the options.
 _SHARED = ("initvals", "max_treedepth", "time_limit", "checkpoint", "warm_start")
@@ -66,6 +67,7 @@ class Settings:
             rate = given.get(key)
             if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
                 raise EpibayesError(f"{key} must lie between 0 and 1, not {rate}.")
+        check_draws(self.chains, self.draws, self.tune)
         limit, initvals = self.time_limit, self.initvals
         if limit is not None and not (isinstance(limit, numbers.Real) and limit >= 0):
             raise EpibayesError(f"time_limit must be a number of seconds, not {limit!r}.")
