@@ -239,16 +239,15 @@ def _restarted(
 def _samples(
     density: Density, state: State, modes: Sequence[Mode], settings: Settings, stopped: bool
 ) -> Samples:
+    for k in state.active if stopped and len(state.active) > 1 else ():
+        if state.regions[k].length > 2 * max(state.regions[k].weighed, 10):
+            state = _weighed(density, state, settings, k)
     draws = _available(state, settings)
     if draws < 4:
         raise EpibayesError(
             f"Time ran out after {settings.elapsed:.0f} s while the chains were still tuning, so "
             "there are no draws. Give a longer time limit, or use the laplace sampler."
         )
-    for k in state.active if stopped and len(state.active) > 1 else ():
-        if state.regions[k].length > 2 * max(state.regions[k].weighed, 10):
-            state = _weighed(density, state, settings, k)
-    draws = max(_available(state, settings), 0) or draws
     x, statistics = _joined(density, state, settings, draws)
     chains, active = len(x), [state.regions[k] for k in state.active]
     x = x.reshape(-1, density.size)
