@@ -110,7 +110,10 @@ def log_axis(ax: Axes) -> None:
 
     ax.set_xscale("log")
     decades = np.ptp(np.log10(ax.get_xlim()))
+    multiples: tuple[float, ...]
     multiples = (1,) if decades > 3 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+    if ax.get_xlim()[1] > 1e5 and 1.5 < decades <= 3:  # long labels
+        multiples = (1, 3)
     ax.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=multiples))
     ax.xaxis.set_major_formatter(style.tick)
     ax.xaxis.set_minor_formatter(matplotlib.ticker.NullFormatter())
