@@ -13,7 +13,12 @@ import numpy as np
 
 from epibayes.dynamics.splitmix import branch, uniform
 from epibayes.dynamics.stochastic.compiling import compiled, inlined
-from epibayes.dynamics.stochastic.elementary import CENTRAL, central_quantile, quantile_series
+from epibayes.dynamics.stochastic.elementary import (
+    CENTRAL,
+    central_quantile,
+    polynomial,
+    quantile_series,
+)
 from epibayes.dynamics.stochastic.variates import (
     LARGEST,
     MARGIN,
@@ -24,15 +29,17 @@ from epibayes.dynamics.stochastic.variates import (
 )
 
 BLOCK = 192  # particles; a block's working rows stay in the fastest cache
-_MEAN, _CHANCE, _UNIFORM, _FOUND = (k * BLOCK for k in range(4))  # places in the scratch array
+_MEAN, _CHANCE, _UNIFORM, _FOUND, _WORK = (
+    k * BLOCK for k in range(5)
+)  # places in the scratch array
 
 f32 = np.float32
 _ZERO, _HALF, _ONE, _TWO, _UNSETTLED = f32(0), f32(0.5), f32(1), f32(2), f32(-1)
 _SMALL = f32(4)  # the mean below which 12 terms nearly always do
 _SLACK = f32(1e-5)  # ten times the rounding error of a sum of probabilities
-_QUANTILE = quantile_series(9).astype(f32)
-_ATANH = np.array([1 / (2 * k + 1) for k in reversed(range(7))], f32)
-_EXP = np.array([1 / math.factorial(k) for k in reversed(range(9))], f32)
+_QUANTILE = tuple(quantile_series(11).astype(f32))
+_ATANH = tuple(f32(1 / (2 * k + 1)) for k in reversed(range(8)))
+_EXP = tuple(f32(1 / math.factorial(k)) for k in reversed(range(12)))
 _SHARES = (1 / np.arange(1, 14)).astype(f32)
 _ROOT_HALF = int(f32(math.sqrt(0.5)).view(np.int32))
 
@@ -40,16 +47,7 @@ _ROOT_HALF = int(f32(math.sqrt(0.5)).view(np.int32))
 @compiled
 def scratch() -> np.ndarray:
     """Working memory for `binomials` and `poissons`."""
-    return np.zeros(4 * BLOCK, f32)
-
-
-@inlined
-def _atanh_over(square: np.float32) -> np.float32:
-    """atanh(s) / s, from the square of an s up to a third."""
-    total = _ATANH[0]
-    for k in range(1, 7):
-        total = total * square + _ATANH[k]
-    return total
+    return np.zeros(5 * BLOCK, f32)
 
 
 @inlined
@@ -59,16 +57,19 @@ def _tiny(mean: np.float32, x: np.float32) -> np.float32:
 
 
 @inlined
-def _small(mean: np.float32, p: np.float32, x: np.float32) -> np.float32:
-    """Inversion, term by term."""
-    inverse = _ONE / ((_TWO - p) * (_ONE - p))
-    s, top = p * (_ONE - p) * inverse, mean * (_TWO - p) * inverse
-    odds = p * (_TWO - p) * inverse
-    eighth, mass = f32(-0.25) * mean * (_ONE - p) * inverse * _atanh_over(s * s), _EXP[0]
-    for k in range(1, 9):
-        mass = mass * eighth + _EXP[k]
-    for _ in range(3):
-        mass *= mass
+def _none(mean: np.float32, p: np.float32) -> np.float32:
+    """The probability of none, for a small mean."""
+    inverse = _ONE / (_TWO - p)
+    s = p * inverse
+    root = polynomial(_EXP, f32(-0.5) * mean * inverse * polynomial(_ATANH, s * s))
+    return (root * root) * (root * root)
+
+
+@inlined
+def _small(mean: np.float32, p: np.float32, x: np.float32, mass: np.float32) -> np.float32:
+    """Inversion, term by term from the `mass` at zero."""
+    inverse = _ONE / (_ONE - p)
+    top, odds = mean * inverse, p * inverse
     left, count, nearest = _HALF * x + _HALF, _ZERO, _ONE
     for k in range(12):
         left -= mass
@@ -79,18 +80,22 @@ def _small(mean: np.float32, p: np.float32, x: np.float32) -> np.float32:
 
 
 @inlined
-def _large(mean: np.float32, p: np.float32, x: np.float32) -> np.float32:
-    """The asymptotic series, at the normal quantile of the uniform number."""
+def _normal(x: np.float32) -> np.float32:
+    """The normal quantile of the uniform number, or NaN in the far tails."""
     bits = f32((_ONE - x) * (_ONE + x)).view(np.int32)
     exponent = np.int32(np.int32(bits - _ROOT_HALF) >> 23)
     m = np.int32(bits - (exponent << 23)).view(f32)
     s = (m - _ONE) / (m + _ONE)
     series = _ONE + s * s * (f32(1 / 3) + s * s * (f32(1 / 5) + s * s * f32(1 / 7)))
     z = f32(exponent) * f32(-2 * math.log(2) / CENTRAL) - f32(4 / CENTRAL) * s * series - _ONE
-    w = _QUANTILE[0]
-    for k in range(1, 10):
-        w = w * z + _QUANTILE[k]
-    w, q = w * x, _ONE - p
+    w = x * polynomial(_QUANTILE, z)
+    return w if z <= _ONE else f32(math.nan)
+
+
+@inlined
+def _large(mean: np.float32, p: np.float32, w: np.float32) -> np.float32:
+    """The asymptotic series, at the normal quantile w."""
+    q = _ONE - p
     v, pq, sd = w * w, p * q, np.sqrt(mean * q)
     over = _ONE / sd
     third = (p - q) * (_TWO + pq) * (f32(16 / 1620) - v * (f32(7 / 1620) + f32(3 / 1620) * v))
@@ -100,7 +105,7 @@ def _large(mean: np.float32, p: np.float32, x: np.float32) -> np.float32:
     margin = (f32(MARGIN) + f32(MARGIN / 10) * v * v * v) * over * over * over
     margin += f32(3e-7) * mean + sd * (f32(4e-6) + f32(3e-7) * v * v)  # rounding
     count = np.floor(at - margin)
-    return count if (at + margin < count + _ONE) & (z <= _ONE) else _UNSETTLED
+    return count if at + margin < count + _ONE else _UNSETTLED
 
 
 @inlined
@@ -120,12 +125,16 @@ def _locate(own: np.ndarray, size: int) -> None:
         large = np.int32(large + (mean >= _SMALL))
     if small * 32 > size:
         for i in range(size):
-            count = _small(own[_MEAN + i], own[_CHANCE + i], own[_UNIFORM + i])
+            own[_WORK + i] = _none(own[_MEAN + i], own[_CHANCE + i])
+        for i in range(size):
+            count = _small(own[_MEAN + i], own[_CHANCE + i], own[_UNIFORM + i], own[_WORK + i])
             wanted = (own[_MEAN + i] < _SMALL) & (own[_FOUND + i] < 0)
             own[_FOUND + i] = count if wanted else own[_FOUND + i]
     if large * 32 > size:
         for i in range(size):
-            count = _large(own[_MEAN + i], own[_CHANCE + i], own[_UNIFORM + i])
+            own[_WORK + i] = _normal(own[_UNIFORM + i])
+        for i in range(size):
+            count = _large(own[_MEAN + i], own[_CHANCE + i], own[_WORK + i])
             own[_FOUND + i] = count if own[_MEAN + i] >= _SMALL else own[_FOUND + i]
 
 
@@ -186,7 +195,9 @@ def _next_unsettled(own: np.ndarray, i: int, size: int) -> int:
 def gammas(shape: float, key: np.uint64, out: np.ndarray, size: int) -> None:
     """Set the first `size` of `out` to `gamma(shape, branch(key, i))`."""
     for i in range(size):
-        out[i] = central_quantile(uniform(branch(key, i)))
+        out[i] = uniform(branch(key, i))
+    for i in range(size):
+        out[i] = central_quantile(out[i])
     for i in range(size):
         out[i] = gamma_trial(shape, out[i], uniform(branch(branch(key, i), 0)))
     for i in range(size):

@@ -34,9 +34,20 @@ def quantile_series(degree: int) -> np.ndarray:
 
 
 # From the highest power down.
-_ATANH = np.array([1 / (2 * k + 1) for k in reversed(range(10))])
-_EXPM1 = np.array([1 / math.factorial(k + 1) for k in reversed(range(13))])
-_QUANTILE = quantile_series(21)
+_ATANH = tuple(1 / (2 * k + 1) for k in reversed(range(12)))
+_EXPM1 = tuple(1 / math.factorial(k + 2) for k in reversed(range(12)))
+_QUANTILE = tuple(quantile_series(23).tolist())
+
+
+@inlined
+def polynomial(terms: tuple[float, ...], x: float) -> float:
+    """From a multiple of four terms, in four sums that need not wait for each other."""
+    square = x * x
+    fourth, a, b, c, d = square * square, terms[0], terms[1], terms[2], terms[3]
+    for i in range(1, len(terms) // 4):
+        a, b = a * fourth + terms[4 * i], b * fourth + terms[4 * i + 1]
+        c, d = c * fourth + terms[4 * i + 2], d * fourth + terms[4 * i + 3]
+    return (a * x + b) * square + (c * x + d)
 
 
 @inlined
@@ -46,10 +57,9 @@ def _reduced(x: float) -> tuple[float, float]:
     x = 709.0 if x > 709.0 else x
     shifted = x * (1 / _LOG_TWO) + _ROUNDER
     k = shifted - _ROUNDER
-    r, total = (x - k * _LOG_TWO_HIGH) - k * _LOG_TWO_LOW, _EXPM1[0]
-    for i in range(1, 13):
-        total = total * r + _EXPM1[i]
-    return np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64), total * r
+    r = (x - k * _LOG_TWO_HIGH) - k * _LOG_TWO_LOW
+    scale = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return scale, r + r * r * polynomial(_EXPM1, r)
 
 
 @inlined
@@ -72,12 +82,10 @@ def _log(x: float) -> float:
     bits = np.float64(x).view(np.int64)
     exponent = np.uint64(bits - _ROOT_HALF + (1023 << 52)) >> np.uint64(52)
     m = np.int64(bits - ((np.int64(exponent) - 1023) << 52)).view(np.float64)
-    s, total = (m - 1) / (m + 1), _ATANH[0]
-    for i in range(1, 10):
-        total = total * (s * s) + _ATANH[i]
+    s = (m - 1) / (m + 1)
     # AVX2 cannot convert a 64-bit integer, so it is written into the low bits of a float.
     k = np.int64(np.int64(exponent) + _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
-    return k * _LOG_TWO + 2 * s * total
+    return k * _LOG_TWO + 2 * s * polynomial(_ATANH, s * s)
 
 
 @inlined
@@ -97,7 +105,5 @@ def power(x: float, y: float) -> float:
 def central_quantile(u: float) -> float:
     """The standard normal quantile, or NaN in the far tails."""
     w = -_log(4 * u * (1 - u))
-    z, total = w * (2 / CENTRAL) - 1, _QUANTILE[0]
-    for i in range(1, 22):
-        total = total * z + _QUANTILE[i]
-    return total * (2 * u - 1) if w <= CENTRAL else math.nan
+    ratio = polynomial(_QUANTILE, w * (2 / CENTRAL) - 1)
+    return ratio * (2 * u - 1) if w <= CENTRAL else math.nan

@@ -14,6 +14,7 @@ import numpy as np
 from epibayes.dynamics.stochastic.compiling import internal
 from epibayes.dynamics.stochastic.events import event_rates
 from epibayes.dynamics.stochastic.mechanism import Mechanism, Steps, shift
+from epibayes.dynamics.stochastic.weights import sums
 
 _MOST_CELLS = 200_000
 _MOST_WORK = 3e7  # cells times terms
@@ -62,9 +63,16 @@ def _next_term(
     by: float,
     out: np.ndarray,
 ) -> None:
-    for cell in range(len(out)):
-        out[cell] = by * stay[cell] * term[cell]
-    for j in range(len(strides)):
+    out[0], later, rates, here, stays = (
+        by * stay[0] * term[0],
+        out[1:],
+        into[0, 1:],
+        term[1:],
+        stay[1:],
+    )
+    for cell in range(len(later)):  # the first flow's stride is 1
+        later[cell] = by * (stays[cell] * here[cell] + rates[cell] * term[cell])
+    for j in range(1, len(strides)):
         later, rates = out[strides[j] :], into[j, strides[j] :]
         for cell in range(len(later)):
             later[cell] += by * rates[cell] * term[cell]
@@ -117,12 +125,10 @@ def log_transition(
             term, spare = spare, term
             for cell in range(cells - 1 if first == last else 0, cells):
                 mass[cell] += term[cell]
-            if first == last and k > events and term[-1] < 1e-17 * mass[-1]:
+            if first == last and k > events and term[-1] < 1e-14 * mass[-1]:
                 break
-            if k % 16 == 0 or k == int(terms):
-                largest = mass[-1]
-                for cell in range(cells):
-                    largest = max(largest, max(term[cell], mass[cell]))
+            if k % 32 == 0 or k == int(terms):
+                largest = sums(term)[0] + sums(mass)[0]
                 for cell in range(cells):
                     term[cell], mass[cell] = term[cell] * (1 / largest), mass[cell] * (1 / largest)
                 scale += math.log(largest)

@@ -41,7 +41,8 @@ def distinct(
 
 
 @numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _sums(weights: np.ndarray) -> tuple[float, float]:
+def sums(weights: np.ndarray) -> tuple[float, float]:
+    """The sum, and the sum of squares."""
     total = squares = 0.0
     for i in range(len(weights)):
         total += weights[i]
@@ -61,10 +62,10 @@ def reweigh(weights: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
     for i in range(len(weights)):
         factor = exp(scores[i] - best)
         weights[i] *= factor if scores[i] <= best else 0.0
-    total = _sums(weights)[0]
+    total = sums(weights)[0]
     for i in range(len(weights)):
         weights[i] /= total
-    return best + math.log(total), 1 / _sums(weights)[1]
+    return best + math.log(total), 1 / sums(weights)[1]
 
 
 @internal

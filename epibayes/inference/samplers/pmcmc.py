@@ -21,6 +21,7 @@ Target = Callable[[np.ndarray, int], float]  # the log-density at a point, estim
 _MOST_THINNING = 60
 _DEGREES = 6  # of freedom, in the t laws
 _MOST_ROUNDS = 40
+_TURN = 100  # draws
 
 
 class _Mixture:
@@ -107,11 +108,13 @@ def _advance(
     walk: np.ndarray,
     mixture: _Mixture,
     sweeps: int,
+    every: int,
     rng: np.random.Generator,
 ) -> tuple[list[_State], np.ndarray]:
     """One chain's state after each sweep, and how often each kind of move was accepted.
 
-    A sweep is a step of a random walk, and then a proposal that is independent of the state.
+    Each sweep has a proposal that is independent of the state, and one in `every` has a step of a
+    random walk before it.
     """
     jumps, seeds = mixture.draw(sweeps, rng), rng.integers(2**63, size=(sweeps, 2))
     steps = rng.standard_normal(jumps.shape) @ walk.T
@@ -119,7 +122,7 @@ def _advance(
     here, states, accepted = mixture.log_density(state.point), [], np.zeros(2)
     for i in range(sweeps):
         moved = state.point + steps[i]
-        if (new := target(moved, seeds[i, 0])) > state.value + thresholds[i, 0]:
+        if i % every == 0 and (new := target(moved, seeds[i, 0])) > state.value + thresholds[i, 0]:
             state, here = _State(moved, seeds[i, 0], new), mixture.log_density(moved)
             accepted[0] += 1
         new = target(jumps[i], seeds[i, 1])
@@ -127,7 +130,7 @@ def _advance(
             state, here = _State(jumps[i], seeds[i, 1], new), at_jumps[i]
             accepted[1] += 1
         states.append(state)
-    return states, accepted / sweeps
+    return states, accepted / [math.ceil(sweeps / every), sweeps]
 
 
 def metropolis(
@@ -148,7 +151,7 @@ def metropolis(
     settings
         The numbers of chains, draws and tuning sweeps.
     thin
-        Sweeps for each kept draw. By default, enough that about a third of the draws are effective.
+        Sweeps for each kept draw. By default, enough that about half of the draws are effective.
 
     Returns
     -------
@@ -157,14 +160,15 @@ def metropolis(
     """
     if thin is not None and (not isinstance(thin, int) or thin < 1):
         raise EpibayesError(f"thin must be a whole number from 1 up, not {thin!r}.")
-    chains, draws, tune = settings.chains or 4, settings.draws or 1000, settings.tune or 1000
-    rng, size = settings.rng("particle mcmc"), guide.shape[1]
+    rng, size, every = settings.rng("particle mcmc"), guide.shape[1], 1
+    chains, draws = settings.chains or 4, settings.draws or 1000
+    tune = settings.tune or min(200 * (size + 1), 1000)
     states = [_State(x, 0, target(x, 0)) for x in guide[rng.choice(len(guide), chains)]]
     shape, past, stride = guide, np.empty((chains, 0, size)), 2.0 / math.sqrt(size)
 
     def advance(states: list[_State], sweeps: int) -> list[tuple[list[_State], np.ndarray]]:
         walk, mixture = stride * np.linalg.cholesky(_spread(shape)), _independent(shape, prior)
-        return [_advance(target, state, walk, mixture, sweeps, rng) for state in states]
+        return [_advance(target, state, walk, mixture, sweeps, every, rng) for state in states]
 
     settings.say(f"Tuning {chains} chains of particle MCMC")
     for share in (0.05, 0.05, 0.1, 0.1, 0.15, 0.25, 0.3):
@@ -172,18 +176,23 @@ def metropolis(
         latest = np.array([[state.point for state in run[0]] for run in runs])
         states, past = [run[0][-1] for run in runs], np.concatenate([past, latest], axis=1)
         stride *= np.clip(np.mean([run[1][0] for run in runs]) / 0.15, 0.5, 1.5)
+        every = 4 if np.mean([run[1][1] for run in runs]) > 0.5 else 1
         recent = past[:, past.shape[1] // 3 :].reshape(-1, size)
         shape = recent if len(np.unique(recent[:, 0])) > 4 * size else guide
     if thin is None:
         jump = (np.diff(latest, axis=1) ** 2).mean(axis=(0, 1))
         memory = (4 * recent.var(axis=0) / np.maximum(jump, 1e-300)).max()
-        thin = int(np.clip(np.ceil(memory / 2.5), 1, _MOST_THINNING))
-    kept, rates = [], []
-    for chain, state in enumerate(states):
-        settings.say(f"Sampling chain {chain + 1} of {chains}: {draws * thin:,} sweeps")
-        ((path, rate),) = advance([state], draws * thin)
-        kept += path[thin - 1 :: thin]
-        rates.append(rate)
+        thin = int(np.clip(np.ceil(memory / 2), 1, _MOST_THINNING))
+    settings.say(f"Sampling {chains} chains: {draws * thin:,} sweeps each")
+    paths: list[list[_State]] = [[] for _ in states]
+    rates: list[np.ndarray] = []
+    # The chains take turns, so that a time limit leaves them equally long.
+    while len(paths[0]) < draws and not (paths[0] and settings.out_of_time()):
+        runs = advance(states, min(_TURN, draws - len(paths[0])) * thin)
+        states, rates = [run[0][-1] for run in runs], rates + [run[1] for run in runs]
+        for path, run in zip(paths, runs, strict=True):
+            path += run[0][thin - 1 :: thin]
+    kept, draws = [state for path in paths for state in path], len(paths[0])
     if not all(math.isfinite(state.value) for state in kept):
         raise EpibayesError(
             "Particle MCMC found no point at which the filter can explain the data. Check the "
