@@ -19,7 +19,6 @@ from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.paths import check_count
 from epibayes.dynamics.solvers.kernel import by_draw
 from epibayes.dynamics.stochastic.filtering import FilterKernel, Reading, effects
-from epibayes.dynamics.stochastic.mechanism import Steps
 from epibayes.dynamics.stochastic.passes import Filtering
 from epibayes.dynamics.strata import with_children
 from epibayes.dynamics.system import System
@@ -128,21 +127,15 @@ class Filter:
         for i, seed in enumerate(seeds.astype(np.uint64)):
             yield self.kernel.run(steps, first[i], values[i], known[i], particles, seed, keep)
 
-    def in_pytensor(self, inputs: Inputs, by_row: Callable[[Expression], Any]) -> tuple[Steps, Any]:
-        """The steps, and in PyTensor the other arguments of the kernel."""
-        from epibayes.dynamics.stochastic import ops
-
-        rows = len(self.index)
-        known = [tensors().xp.broadcast_to(by_row(each), (rows,)) for each in self.known]
-        return ops.flattened(self.kernel, *inputs, known)
-
     def estimate(
         self, inputs: Inputs, by_row: Callable[[Expression], Any], seed: int, particles: int
     ) -> Any:
         """The log-likelihood estimate, as a PyTensor scalar."""
         from epibayes.dynamics.stochastic import ops
 
-        steps, arrays = self.in_pytensor(inputs, by_row)
+        rows = len(self.index)
+        known = [tensors().xp.broadcast_to(by_row(each), (rows,)) for each in self.known]
+        steps, arrays = ops.flattened(self.kernel, *inputs, known)
         self.check_size(particles, False)
         return ops.estimate(self.kernel, steps, arrays, particles, int(seed))
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import epibayes as eb
+from epibayes.inference.plans.estimated_density import EstimatedDensity
 
 SIR = eb.System(infection="S -> I: beta * S * I / N", recovery="I -> R: gamma * I", infected=["I"])
 QUIET = {"progressbar": False, "cores": 1}
@@ -95,6 +96,17 @@ def test_the_pymc_term_is_right_when_every_variable_is_discrete():
     assert float(idata.posterior["first"].mean()) == pytest.approx(
         chances() @ [1, 2, 3, 4], abs=4 * error
     )
+
+
+def test_the_density_takes_a_users_terms_but_not_of_the_hidden_counts():
+    import pymc as pm
+
+    study = outbreak(CURED, 15, "DiscreteUniform(lower=1, upper=4)", beta=0.7, gamma=0.3)
+    tilted = study.with_terms(tilt=lambda path: pm.Potential("tilt", -2 * path["first"]))
+    found = EstimatedDensity(tilted, 1)(np.array([3.2]), 1, 20_000)
+    assert found == pytest.approx(np.log(likelihood(0.7, 0.3, 15, 3, CURED) / 4) - 6, abs=0.03)
+    with pytest.raises(eb.EpibayesError, match="cannot use them"):
+        study.with_terms(peak=lambda path: pm.Potential("peak", path["I"][0])).fit(**QUIET)
 
 
 @pytest.fixture(scope="module")

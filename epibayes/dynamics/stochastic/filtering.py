@@ -18,6 +18,7 @@ from epibayes.dynamics.stochastic.mechanism import Generated, Mechanism, Steps
 from epibayes.dynamics.stochastic.noise import kinds_of
 from epibayes.dynamics.stochastic.passes import Data, Filtering
 
+SEED = "filter_seed"  # the variable that seeds the filter in a model with no other continuous one
 _MODULE = """\
 import math
 

@@ -16,11 +16,9 @@ from pytensor.tensor import TensorVariable
 
 from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
-from epibayes.dynamics.stochastic.filtering import FilterKernel
+from epibayes.dynamics.stochastic.filtering import SEED, FilterKernel
 from epibayes.dynamics.stochastic.mechanism import Steps
 from epibayes.dynamics.stochastic.weights import fingerprint
-
-SEED = "filter_seed"
 
 
 class Estimate(Differentiable, Op):

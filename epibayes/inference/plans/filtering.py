@@ -14,6 +14,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.special
 
+from epibayes.dynamics.stochastic.filtering import SEED
 from epibayes.dynamics.stochastic.weights import fingerprint
 from epibayes.errors import EpibayesError
 from epibayes.inference.density.model import build_model, prior_model
@@ -155,7 +156,7 @@ def _by_smc(problem: Problem, particles: int) -> tuple[Samples, np.ndarray]:
     samples = sample_smc(model, problem.settings)
     names = model["particle_filter"].tag.seeding
     salts = np.hstack([samples.values[k].reshape(len(samples.values[k]), -1) for k in names])
-    samples.values = {name: samples.values[name] for name in study.definitions.priors}
+    samples.values.pop(SEED, None)
     return samples, np.array([fingerprint(np.uint64(0), salt) for salt in salts], np.uint64)
 
 

@@ -42,6 +42,11 @@ class StochasticProcess(OdeProcess):
         if _PATH in run.values.given:
             return run.values.given[_PATH]
         if run.backend is not NUMPY:
+            if not relaxes(run):
+                raise EpibayesError(
+                    "The particle filter averages over the hidden counts, so a term of the model "
+                    "cannot use them. Write it as an observation, or use parameters alone."
+                )
             return Hidden(run).path(run)
         chain, (grid, initial, rates) = self.simulator(run), run.inputs()
         if HISTORY not in run.values.given or (run.scenario and run.scenario.unchanged):
