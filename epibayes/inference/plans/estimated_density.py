@@ -7,10 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from epibayes.inference.density.model import prior_model
-from epibayes.simulation.processes.stochastic import filter_of
-from epibayes.simulation.processes.table import process_of
-from epibayes.simulation.runs import Run
+from epibayes.dynamics.stochastic.filtering import SEED
+from epibayes.inference.density.model import build_model
 from epibayes.specification.declaration import Declaration
 
 
@@ -27,18 +25,23 @@ class EstimatedDensity:
         from pymc.pytensorf import compile
         from pytensor.graph.replace import graph_replace
 
-        model, values = prior_model(study)
-        run = Run(
-            study, process_of(study), values, study.fitted_index, steps, np.zeros(1, np.int64)
+        # The filter is taken out of the model, so that each call can give it a seed of its own.
+        model = build_model(study, steps, False)
+        estimate = model["particle_filter"].owner
+        self._kernel, self._steps, arrays = (
+            estimate.op.kernel,
+            estimate.op.steps,
+            estimate.inputs[:3],
         )
-        self._kernel = filter_of(run).kernel
-        self._steps, arrays = filter_of(run).in_pytensor(run.inputs(), run.series)
-        self._names = [rv.name for rv in model.free_RVs]
+        free = [rv for rv in model.free_RVs if rv.name != SEED]
+        others = [*model.observed_RVs, *(p for p in model.potentials if p.owner is not estimate)]
+        kept = list(dict.fromkeys([*free, *(model[name] for name in study.definitions.custom)]))
+        self._names, self._kept = [rv.name for rv in free], [value.name for value in kept]
+        point = model.initial_point()
         x, pieces, forward, whole = pt.dvector("x"), {}, [], []
-        given = [rv.type() for rv in model.free_RVs]
-        for rv, own, start in zip(
-            model.free_RVs, given, model.initial_point().values(), strict=True
-        ):
+        given = [rv.type() for rv in free]
+        for rv, own in zip(free, given, strict=True):
+            start = point[model.rvs_to_values[rv].name]
             piece = x[len(whole) : len(whole) + start.size].reshape(start.shape)
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
             discrete = not rv.dtype.startswith("float")
@@ -47,13 +50,13 @@ class EstimatedDensity:
             forward.append((transform.forward(own, *rv.owner.inputs) if transform else own).ravel())
             whole += [discrete] * start.size
         self.whole, self.size = np.array(whole), len(whole)
-        outputs = [model.logp(), *model.replace_rvs_by_values([*arrays, *model.free_RVs])]
+        outputs = [model.logp([*free, *others]), *model.replace_rvs_by_values([*arrays, *kept])]
         outputs = graph_replace(outputs, pieces, strict=False)
         self._inputs = compile([x], outputs[:4], mode="NUMBA", on_unused_input="ignore")
         self._inputs.trust_input = True
         self._backward = pytensor.function([x], outputs[4:], mode="FAST_COMPILE")
         joined = graph_replace(
-            pt.concatenate(forward), dict(zip(model.free_RVs, given, strict=True)), strict=False
+            pt.concatenate(forward), dict(zip(free, given, strict=True)), strict=False
         )
         self._forward = pytensor.function(
             given, joined, mode="FAST_COMPILE", allow_input_downcast=True
@@ -80,4 +83,4 @@ class EstimatedDensity:
             columns = zip(
                 *([np.array(v, float) for v in self._backward(row)] for row in x), strict=True
             )
-        return {name: np.array(column) for name, column in zip(self._names, columns, strict=True)}
+        return {name: np.array(column) for name, column in zip(self._kept, columns, strict=True)}
