@@ -57,7 +57,7 @@ def test_switzerland_has_scipys_likelihood(example):
     cases = study.data["cases"].dropna()
     mean = 0.03 * np.diff(x[2] + x[3])[cases.index.astype(int) - 1]
     wanted = stats.nbinom(5, 5 / (5 + mean)).logpmf(cases).sum()
-    wanted += stats.binom(775, x[3, 95] / 8.57e6).logpmf(83)
+    wanted += stats.binom(775, x[2:, 95].sum() / 8.57e6).logpmf(83)
     found = study.at(**values, p_reported=0.03, phi_inv=0.2).log_likelihood()
     assert found == pytest.approx(wanted, rel=1e-5)
 
