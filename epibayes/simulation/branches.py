@@ -6,7 +6,7 @@ import numpy as np
 
 from epibayes.arrays import Array, Floats
 from epibayes.dynamics.expressions.backends import NUMPY
-from epibayes.dynamics.grid import Grid
+from epibayes.dynamics.grid import Grid, Points
 from epibayes.dynamics.schedules import SolverPoints
 from epibayes.dynamics.solvers.adaptive import TOLERANCE
 from epibayes.dynamics.solvers.table import SOLVERS
@@ -46,11 +46,17 @@ def _joined(run: Run, trunk: Run, own: Floats, shared: int) -> Floats:
     own[:, :shared] = before[:, :shared]
     error = 100 * (run.study.tolerance or TOLERANCE) * abs(before[:, -1]).sum(axis=0)
     alike = (abs(own[:, -1] - before[:, -1]) <= error).all(axis=0)
+
+    def same_rates(points: Points) -> None:
+        for name in run.study.system.parameters:
+            alike[:] &= (run.values(name, points) == trunk.values(name, points)).all(axis=0)
+
+    if alike.any():  # a few rows show most changes, at a hundredth of the cost
+        later = run.points.time[shared - 1 :][::-1]
+        same_rates(Points.before(run.study.clock, later[:: 1 + len(later) // 8]))
     if alike.any():
         alike &= (abs(own - before) <= error).all(axis=(0, 1))
-        points = run.grid.points
-        for name in run.study.system.parameters:
-            alike &= (run.values(name, points) == trunk.values(name, points)).all(axis=0)
+        same_rates(run.grid.points)
         own[..., alike] = before[..., alike]
     return own
 
