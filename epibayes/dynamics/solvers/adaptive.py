@@ -20,7 +20,7 @@ from epibayes.dynamics.solvers.vector_field import VectorField
 TOLERANCE = 1e-7
 _METHODS = ("either", "explicit", "implicit")
 _ROUTINES = ("memory", "explicit", "implicit", "events", "stepping", "adjoint")
-_FEW_STATES = 24
+_FEW_STATES = 60  # up to which loops are so short that unrolling them pays
 _MOST_TAPE = 2**25  # floats set aside for the steps. A longer solve finds room for itself.
 
 

@@ -38,7 +38,7 @@ def _forms(system: FlowNetwork, scope: Scope, formulas: Formulas) -> list[sympy.
     written = (*cells.equations.rates, *(mix.argument for mix in cells.mixes))
     for test in {test for form in written for test in _tests(form)}:
         if (symbols := [*test.free_symbols]) and names.keys() >= {*symbols}:
-            for flat in np.broadcast(*(names[symbol] for symbol in symbols), None):
+            for flat in np.broadcast(*(names[symbol] for symbol in symbols), 0):
                 meanings = (formulas.of(scope, parse(str(name))) for name in flat[:-1])
                 forms.append(test.xreplace(dict(zip(symbols, meanings, strict=True))))
     return forms
