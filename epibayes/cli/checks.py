@@ -58,7 +58,7 @@ def _is_saved(name: str) -> bool:
     )
 
 
-@click.command(short_help="Say what the data identify, and whether the fit suits them.")
+@click.command()
 @study_options
 @click.option("--at", multiple=True, metavar="NAME=VALUE", help="For a study: a value to examine.")
 @click.option("--table", "tables", is_flag=True, help="Print the figures behind the sentences.")
@@ -99,7 +99,7 @@ def check(
         raise click.exceptions.Exit(3)
 
 
-@click.command(short_help="Print the profile likelihood of a quantity.")
+@click.command()
 @_saved
 @click.argument("name")
 @click.option("--at", multiple=True, type=float, metavar="VALUE", help="By default a range.")
@@ -134,7 +134,7 @@ def profile(
     save_plot("profile", frame, plot)
 
 
-@click.command(short_help="Rank the parameters by their effect on an outcome.")
+@click.command()
 @_saved
 @click.argument("outcome", default="R0")
 @click.option("--scenario", metavar="NAME", help="Take the outcome under this scenario.")
@@ -161,7 +161,7 @@ def prcc(
     save_plot("prcc", frame, plot)
 
 
-@click.command(short_help="Test the inference on data simulated from the priors.")
+@click.command()
 @study_options
 @click.option("--fits", type=int, default=200, metavar="N", help="By default 200.")
 @click.option("--truth", metavar="LIKELIHOOD", help="Simulate with this likelihood instead.")
@@ -202,7 +202,7 @@ def sbc(
         raise click.exceptions.Exit(3)
 
 
-@click.command(short_help="Set several saved fits side by side.")
+@click.command()
 @click.argument("directories", metavar="DIR DIR...", nargs=-1, required=True, type=click.Path())
 @click.option("--quantity", "names", multiple=True, metavar="NAME", help="By default R0.")
 @_json

@@ -25,7 +25,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None and value != ()}
 
 
-@click.command(short_help="Find the least restrictive policy that holds a cap.")
+@click.command()
 @_source
 @click.option("--parameter", metavar="NAME", help="What the policy sets.")
 @click.option("--outcome", metavar="EXPRESSION", help="What is capped in every row.")
@@ -136,7 +136,7 @@ def _fig_7(
     return save_plot("policy", labelled, plot)
 
 
-@click.command(short_help="Find the beds that suffice, or when given beds run short.")
+@click.command()
 @_source
 @click.option("--demand", metavar="EXPRESSION", help="The beds in use; by default the study's.")
 @click.option("--probability", type=float, multiple=True, metavar="P", help="0.5, 0.8 and 0.95.")

@@ -16,7 +16,7 @@ from epibayes.cli.results import directory_argument, json_option
 _INTERVAL = ("q2.5", "median", "q97.5")
 
 
-@click.command(short_help="Compare Shanghai's districts, and release the boundary group.")
+@click.command()
 @directory_argument
 @click.option("--releases", is_flag=True, help="The boundary group's releases.")
 @click.option("--surfaces", is_flag=True, help="A linked release, over its level and date.")

@@ -15,7 +15,7 @@ from epibayes.workflow import storage
 from epibayes.workflow.fit import Fit
 
 
-@click.command(short_help="Draw every figure of a paper, and write its tables.")
+@click.command()
 @click.argument("sources", metavar="DIR|STUDY...", nargs=-1, required=True)
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="By default figures.")
 @click.option(

@@ -79,7 +79,7 @@ def _seed(given: int | None) -> int:
     return given
 
 
-@click.command(short_help="Print data simulated from a model.")
+@click.command()
 @study_options
 @click.option("--states", is_flag=True, help="Print compartments and flows, not observations.")
 @click.option("--scenario", metavar="NAME", help="Simulate under one of the study's scenarios.")
@@ -126,7 +126,7 @@ def _rounded(value: Any) -> str:
     return f"[{', '.join(map(_rounded, value[:8]))}{', ...' * (len(value) > 8)}]"
 
 
-@click.command(short_help="Print the log-likelihood at fixed parameters.")
+@click.command()
 @study_options
 @click.option("--particles", type=click.IntRange(min=1), metavar="N", help="For a chain.")
 @click.option("--seed", type=_SEED, metavar="N", help="For a chain.")

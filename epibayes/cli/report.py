@@ -14,7 +14,7 @@ from epibayes.report import comparisons
 _TABLES = ("summary", "comparison", "diagnostics", "scenarios")
 
 
-@click.command(short_help="Write a fit's HTML report, or export a table.")
+@click.command()
 @directory_argument
 @click.option(
     "--beside",

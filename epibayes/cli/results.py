@@ -52,7 +52,7 @@ def summary(directory: str, full: bool, as_json: bool) -> None:
         printing.caveats(fit)
 
 
-@click.command(short_help="Set the published figures beside the posterior.")
+@click.command()
 @click.argument("directories", metavar="DIR [DIR]...", nargs=-1, required=True, type=click.Path())
 @click.option("--only", "names", multiple=True, metavar="NAME", help="A figure, or as 'Table 3'.")
 @format_option("Export the table.")
@@ -105,7 +105,7 @@ def _only(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return frame[[not own.isdisjoint(names) for own in keys]]
 
 
-@click.command(short_help="Print sensitivity indices and thresholds.")
+@click.command()
 @directory_argument
 @click.option("--of", metavar="EXPRESSION", help="By default the reproduction number.")
 @click.option("--on", "date", metavar="DATE", help="The row to read it in; by default the start.")

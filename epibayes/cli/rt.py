@@ -37,7 +37,7 @@ def _probabilities(text: str) -> list[float]:
     return [0.0] * int(lags[0]) + list(weights)
 
 
-@click.command(short_help="Estimate Rt from a series of new cases.")
+@click.command()
 @click.argument("file", type=click.Path())
 @click.option("--si-mean", "mean", type=float, metavar="DAYS", help="The mean serial interval.")
 @click.option("--si-sd", "sd", type=float, metavar="DAYS", help="Its standard deviation.")

@@ -60,7 +60,7 @@ def _arguments(flags: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in flags.items() if value not in (None, (), {})}
 
 
-@click.command(short_help="Simulate the posterior again under a change.")
+@click.command()
 @directory_argument
 @click.argument("names", metavar="[NAME]...", nargs=-1)
 @_change_options
@@ -132,7 +132,7 @@ def _values(name: str, text: str) -> list[Any]:
     return [plain(round(value, 12) if isinstance(value, float) else value) for value in values]
 
 
-@click.command(short_help="Simulate the posterior over a grid of changes.")
+@click.command()
 @directory_argument
 @click.argument("name", required=False)
 @_many("--vary", "SETTING=VALUES", "Once or twice: A,B,C or FIRST:LAST:STEP.")

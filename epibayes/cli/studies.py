@@ -234,7 +234,7 @@ def show(study: Callable[[], Study]) -> None:
     click.echo(repr(study()))
 
 
-@click.command(short_help="Recompute a paper's figures from its parameters.")
+@click.command()
 @click.argument("name", metavar="STUDY|MODEL.toml")
 @click.option("--data", type=click.Path(), metavar="FILE", help="Data that give a model its rows.")
 @click.option(
