@@ -63,7 +63,9 @@ def test_switzerland_has_scipys_likelihood(example):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::epibayes.EpibayesWarning")
 def test_about_three_percent_were_reported_in_switzerland(example):
+    """At the highest mode. A normal there is too rough for intervals, and the fit says so."""
     study = example("switzerland.toml", "switzerland_2020.csv")
     fit = study.fit(sampler="laplace", seed=3, cores=1, progressbar=False)
     assert 0.025 < fit.summary().loc["p_reported", "median"] < 0.04

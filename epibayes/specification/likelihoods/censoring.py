@@ -79,7 +79,7 @@ def between(family: Family, m: Maths, low: Value, high: Value, *arguments: Value
 
 def _counts(family: Family, m: Maths, low: int, high: float, *arguments: Value) -> Value:
     def term(y: Value, _: Value = None) -> Value:
-        return m.maximum(family.formula(m, y, *arguments), -1e300)
+        return m.maximum(family.formula(m, y, *arguments), -1e30)
 
     def total(first: int, last: int) -> Value:
         counts = np.arange(first, last + 1.0)

@@ -39,7 +39,7 @@ class _Source:
     def _log_sum(self, f: Callable[..., Value], a: Floats, b: Floats, like: Value) -> Value:
         """One loop, rather than a copy of `f` for each pair."""
         total, known = f"v{len(self.lines)}", dict(self._known)
-        self.lines.append((f"{total} = -1e300", True))
+        self.lines.append((f"{total} = -1e30", True))
         pairs = tuple(zip(a.tolist(), b.tolist(), strict=True))
         self.lines.append((f"for a, b in {pairs!r}:", True))
         first = len(self.lines)
@@ -131,13 +131,13 @@ def _censored(family: Family, reading: list[str]) -> list[str]:
     lines = _function("valid", family, lambda m, *given: family.valid(*given))
     if family.counts:
         lines += _function(
-            "term", family, lambda m, *x: m.maximum(family.formula(m, *x), -1e300), "y"
+            "term", family, lambda m, *x: m.maximum(family.formula(m, *x), -1e30), "y"
         )
         ends = ("below", "near", "before", "last")
         lines += _function("tail", family, lambda m, *x: upper_tail(m, *x[:4]), *ends)
         lines += [
             f"def total(first, last, {arguments}):",
-            "    found = -1e300",
+            "    found = -1e30",
             "    for k in range(int(first), int(last) + 1):",
             f"        new = term(float(k), {arguments})",
             "        found = max(found, new) + math.log1p(math.exp(-abs(found - new)))",

@@ -88,7 +88,7 @@ class Maths:
 def _log_sum(xp: Any, f: Callable[..., Value], a: Floats, b: Floats, like: Value) -> Value:
     shape = (-1, *(1,) * np.ndim(like))
     terms = f(a.reshape(shape), b.reshape(shape))
-    top = xp.maximum(terms.max(axis=0), -1e300)
+    top = xp.maximum(terms.max(axis=0), -1e30)
     return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 
