@@ -91,7 +91,7 @@ def _dates(fit: eb.Fit, figure: Figure) -> None:
         y, x = map(grid.get_index, grid.dims)
         ax.clabel(ax.contour(x, y, grid, 5, colors="white", linewidths=0.5), fontsize=6)
         ax.plot(pd.Timestamp(TESTING), pd.Timestamp(PUDONG_LOCKDOWN), "o", color="red", ms=3)
-        ax.set_title(title)
+        ax.set(title=title, xticks=x[1::3])
     days = ((papers.get_index(dim) - pd.Timestamp(FIRST_DAY)).days for dim in papers.dims)
     lockdown, testing = np.meshgrid(*days, indexing="ij")
     solid.plot_surface(testing, lockdown, papers.to_numpy(), cmap=scale.cmap, norm=scale.norm)  # type: ignore[attr-defined]
