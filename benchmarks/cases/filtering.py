@@ -64,13 +64,14 @@ def consett_in_pypomp(file: Path, values: dict[str, float]) -> Callable[[int], f
 
 
 def london_in_pypomp(estimates: Path) -> Callable[[int], float]:
-    """Its own copy of the model and of the data."""
+    """Its own copy of the model and of the data, without the week that is recorded as 0."""
     import pypomp
     from pypomp.models.measles import model_001
     from pypomp.models.measles.uk_measles import UKMeasles
 
     values = pd.read_csv(estimates).iloc[0][list(model_001.param_names)].astype(float).to_dict()
-    return _filter(UKMeasles.pomp("London", pypomp.PompParameters(values), model="001"))
+    theta = pypomp.PompParameters(values)
+    return _filter(UKMeasles.pomp("London", theta, model="001", clean=True))
 
 
 def _filter(model: Any) -> Callable[[int], float]:
@@ -114,5 +115,8 @@ def compare(options: Options) -> Iterator[Row]:
                 for file in (*files, ROOT / "examples" / "london-measles.toml"):
                     model = shutil.copy(file, folder)
                 study = eb.read_model(model)
+            data = study.data.copy()
+            data.loc["1955-08-26"] = np.nan
+            study = study.with_data(data)
             runs, rounds = (3, 1) if options.quick else (6, 3)
             yield _raced("London", study, london_in_pypomp(files[-1]), runs, rounds)
