@@ -9,10 +9,7 @@ from epibayes.papers.tracing_districts.scenarios import release
 
 UNDER_5 = "stays(cases < 5)"
 _EARLIER = release(0.9, "2022-05-15")
-_AS_SAFE = (
-    "The paper says only that at 90% of normal contact the release can come two days earlier, with "
-    "no resurgence and few cases. We read that as the 156 cases of a full release on 17 May."
-)
+_AS_SAFE = "The paper says that at 90% of normal contact the release can come two days earlier."
 
 
 def dates(
@@ -58,8 +55,12 @@ RELEASES = (
         Published(f"{name}: resurgence", risk, "resurgence", "Fig. 6", scenario=name)
         for name, risk in (("one-at-a-time", "0.00"), ("linked-17-may", "0.06"))
     ),
-    *(
-        Published(f"90% on 15 May: {name}", value, name, "Fig. 6", scenario=_EARLIER, note=_AS_SAFE)
-        for name, value in (("resurgence", "0.00"), ("june_cases", 156))
+    Published(
+        "90% on 15 May: resurgence",
+        "0.00",
+        "resurgence",
+        "Fig. 6",
+        scenario=_EARLIER,
+        note=_AS_SAFE,
     ),
 )
