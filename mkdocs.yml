@@ -25,28 +25,31 @@ plugins:
             show_bases: false
 nav:
   - index.md
-  - Your own model:
+  - tutorial.md
+  - How to declare a model:
       - model-files.md
-      - data.md
       - systems.md
       - studies.md
-      - pymc.md
+      - data.md
       - observations.md
       - time.md
-      - solvers.md
-      - stochastic.md
-      - agents.md
+      - pymc.md
       - from-other-tools.md
-  - Results:
-      - inference.md
-      - reproduction-numbers.md
+  - How to use a fit:
       - checks.md
       - forecasts.md
       - weekly.md
       - scenarios.md
       - decisions.md
-      - rt.md
       - report.md
+      - clusters.md
+  - Methods:
+      - inference.md
+      - reproduction-numbers.md
+      - rt.md
+      - solvers.md
+      - stochastic.md
+      - agents.md
   - The papers:
       - two-patch.md
       - tracing.md
@@ -57,7 +60,6 @@ nav:
   - Reference:
       - troubleshooting.md
       - performance.md
-      - clusters.md
       - api.md
       - architecture.md
       - adding-a-paper.md

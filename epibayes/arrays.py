@@ -1,4 +1,4 @@
-"""Names for the kinds of array that pass between the packages."""
+"""Names for the kinds of value that pass between the packages."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ import numpy as np
 import numpy.typing as npt
 
 if TYPE_CHECKING:
+    import concurrent.futures
+
+    from distributed import Client
     from pytensor.tensor import TensorVariable
 
 Floats: TypeAlias = npt.NDArray[np.float64]
@@ -24,3 +27,7 @@ Moment: TypeAlias = str | float | datetime.date | np.datetime64
 
 
 Seed: TypeAlias = int | np.random.Generator | None
+
+
+# Where a batch runs: a number of workers, an executor, a Dask client or a scheduler's address.
+Workers: TypeAlias = "int | str | concurrent.futures.Executor | Client | None"

@@ -30,7 +30,7 @@ _SEED = click.IntRange(min=0)
 _LISTED = "\n".join(f"{name:12} {each.title}" for name, each in STARTERS.items())
 
 
-@click.command(short_help="Write a model file to start from.", epilog=f"\b\nStarters:\n{_LISTED}")
+@click.command(epilog=f"\b\nStarters:\n{_LISTED}")
 @click.argument("kind", metavar="[STARTER]", default="sir")
 @click.argument("file", required=False)
 @click.option("--out", metavar="FILE", help="The same as FILE. Give - to print the model.")
