@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Workers
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.provenance import code_digest
 
@@ -41,7 +42,7 @@ def run_batch(
     tasks: Sequence[Any],
     *,
     shared: Any = None,
-    executor: Any = None,
+    executor: Workers = None,
     directory: str | os.PathLike[str] | None = None,
     label: str = "",
     progressbar: bool = True,
@@ -118,7 +119,7 @@ def _attempt(function: Task, shared: Any, task: Any) -> Result | Failure:
 
 
 def _finished(
-    function: Task, shared: Any, tasks: Mapping[int, Any], executor: Any
+    function: Task, shared: Any, tasks: Mapping[int, Any], executor: Workers
 ) -> Iterator[tuple[int, Result | Failure]]:
     """Each task's result, as it comes."""
     if isinstance(executor, bool) or (isinstance(executor, int) and executor < 1):
@@ -184,7 +185,7 @@ def _lost(task: Any, error: Exception) -> Failure:
 
 
 @contextlib.contextmanager
-def _connected(executor: Any) -> Iterator[Any]:
+def _connected(executor: Workers) -> Iterator[Any]:
     if isinstance(executor, str):
         try:
             from distributed import Client
@@ -201,7 +202,7 @@ def _connected(executor: Any) -> Iterator[Any]:
             ) from None
         with client:
             yield client.get_executor(pure=False)
-    elif hasattr(executor, "get_executor"):
+    elif executor is not None and hasattr(executor, "get_executor"):
         yield executor.get_executor(pure=False)
     elif hasattr(executor, "submit"):
         yield executor

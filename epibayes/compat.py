@@ -10,9 +10,13 @@ import dataclasses
 import importlib.metadata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 # ArviZ 0.23 announces its successor whenever PyMC imports it.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
@@ -49,7 +53,7 @@ def arviz() -> Any:
     return importlib.import_module("arviz" if old else "arviz_stats")
 
 
-def to_idata(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
+def to_idata(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group name, as the container that the installed ArviZ works on."""
     import xarray
 

@@ -17,6 +17,7 @@ from epibayes.agents.jobs import Job, run_jobs
 from epibayes.agents.parameters import Parameters, family
 from epibayes.agents.population import Population
 from epibayes.agents.simulation import checked, run_seeds, schedule
+from epibayes.arrays import Workers
 from epibayes.errors import EpibayesError, nearest
 
 Scenario = Mapping[str, Any] | Callable[[Parameters], Mapping[str, Any]]
@@ -32,7 +33,7 @@ def ensemble(
     from_day: int | None = None,
     draws: Mapping[str, Any] | pd.DataFrame | None = None,
     runs: int | None = None,
-    executor: Any = None,
+    executor: Workers = None,
     directory: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
 ) -> Ensemble:

@@ -14,6 +14,7 @@ from epibayes.agents.checks import whole
 from epibayes.agents.parameters import Parameters
 from epibayes.agents.population import Population
 from epibayes.agents.simulation import simulate
+from epibayes.arrays import Workers
 from epibayes.batches import Failure, run_batch
 from epibayes.errors import EpibayesError
 
@@ -37,7 +38,7 @@ def run_jobs(
     days: int,
     *,
     series: Sequence[str] | None = None,
-    executor: Any = None,
+    executor: Workers = None,
     directory: str | os.PathLike[str] | None = None,
     progressbar: bool = False,
 ) -> dict[str, np.ndarray]:
@@ -78,7 +79,7 @@ def _changed(base: Mapping[str, Any], parameters: Parameters) -> dict[str, Any] 
 
 
 @contextlib.contextmanager
-def _workers(executor: Any, agents: int) -> Iterator[Any]:
+def _workers(executor: Workers, agents: int) -> Iterator[Any]:
     """Local workers are threads: the kernel frees the GIL, and they share one population."""
     if executor is None:
         import loky

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,16 @@ import pandas as pd
 from epibayes import compat
 from epibayes.dynamics.clock import plain
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
 ESTIMATES = ["mean", "sd", "q2.5", "median", "q97.5"]
 DIAGNOSTICS = ["mcse", "ess_bulk", "ess_tail", "r_hat"]
 INTERVAL = "95% equal-tailed"
 
 
-def scalars(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:
+def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
     """Each element of each variable, named like `Rc[early]`, as (chain, draw)."""
     for name, variable in dataset.data_vars.items():
         values = variable.to_numpy()
@@ -45,7 +49,7 @@ def estimates(draws: np.ndarray) -> dict[str, float]:
     return dict(zip(ESTIMATES, map(float, [*moments, *quantiles]), strict=True))
 
 
-def summarize(posterior: Any, chains: bool = True) -> pd.DataFrame:
+def summarize(posterior: xr.Dataset, chains: bool = True) -> pd.DataFrame:
     """Estimates, and ArviZ's diagnostics if the draws come from `chains`."""
     named = dict(scalars(posterior))
     table = pd.DataFrame([estimates(draws) for draws in named.values()], index=list(named))

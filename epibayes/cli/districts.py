@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import epibayes as eb
+from epibayes.arrays import Workers
 from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.figures import plot_option, save_plot
@@ -30,7 +31,7 @@ def districts(
     directory: str,
     releases: bool,
     surfaces: bool,
-    executor: Any,
+    executor: Workers,
     plot: Path | None,
     as_json: bool,
     **given: Any,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import epibayes as eb
+from epibayes.arrays import Workers
 from epibayes.cli import printing
 from epibayes.cli.batching import batch_options
 from epibayes.cli.results import directory_argument, json_option
@@ -145,7 +146,7 @@ def surface(
     name: str | None,
     vary: tuple[str, ...],
     as_json: bool,
-    executor: Any,
+    executor: Workers,
     directory_kept: str | None,
     **flags: Any,
 ) -> None:
@@ -166,8 +167,9 @@ def surface(
     if not 1 <= len(over) <= 2:
         raise eb.EpibayesError("Give --vary once or twice, as in --vary beta=0.1:0.5:0.1.")
     fit = eb.load(directory)
-    where = {"executor": executor, "directory": directory_kept}
-    result = fit.surface(over, name, **where, **_arguments(flags))
+    result = fit.surface(
+        over, name, executor=executor, directory=directory_kept, **_arguments(flags)
+    )
     printing.caution(fit, err=as_json)
     cells = _cells(result, list(over))
     if as_json:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from epibayes.drawing import fonts
 from epibayes.errors import EpibayesError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # Okabe and Ito's palette, which survives every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -46,13 +50,13 @@ def panels(ax: Any, count: int, columns: int = 1, size: Sequence[float] = (7.5, 
     return found[:count]
 
 
-def axes(ax: Any = None, size: Sequence[float] = (7.5, 3.4)) -> Any:
+def axes(ax: Axes | None = None, size: Sequence[float] = (7.5, 3.4)) -> Axes:
     """One tidied axes: that given, or a new one."""
     return panels(ax, 1, size=size)[0]
 
 
 def fan(
-    ax: Any,
+    ax: Axes,
     index: Any,
     draws: Any,
     colour: str,
@@ -64,13 +68,13 @@ def fan(
     values = np.asarray(draws, dtype=float).reshape(-1, len(index))
     quantile = np.nanquantile if np.isnan(values).any() else np.quantile
     low, lower, median, upper, high = quantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    step = "pre" if line.get("drawstyle") == "steps-pre" else None
+    step: Literal["pre"] | None = "pre" if line.get("drawstyle") == "steps-pre" else None
     for bounds in [(low, high), (lower, upper)][: 1 + inner]:
         ax.fill_between(index, *bounds, color=colour, alpha=0.2, linewidth=0, step=step)
     ax.plot(index, median, color=colour, label=label, **{"linewidth": 1.5, **line})
 
 
-def time_axis(ax: Any, index: Any) -> None:
+def time_axis(ax: Axes, index: Any) -> None:
     """Real dates along the bottom, or plain times."""
     import matplotlib.dates
 
@@ -90,7 +94,7 @@ def time_axis(ax: Any, index: Any) -> None:
         ax.set_xlabel("Time")
 
 
-def count_axis(ax: Any, label: str, log: bool = False) -> None:
+def count_axis(ax: Axes, label: str, log: bool = False) -> None:
     """A vertical axis in plain numbers. A logarithmic one is linear below 1, so that it shows 0."""
     if log:
         ax.set_yscale("symlog", linthresh=1, linscale=0.4)
@@ -115,7 +119,7 @@ def per_row(index: pd.Index) -> str:
     return {1: " per day", 7: " per week"}.get(days, f" per {days:g} days")
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: Axes, **options: Any) -> None:
     """A quiet legend; beside the plot if it is long."""
     long = len(ax.get_legend_handles_labels()[0]) > 6
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if long else {}

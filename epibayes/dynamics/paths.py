@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from epibayes.arrays import Array, Floats
+from epibayes.arrays import Array, Floats, Seed
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, tensors
 from epibayes.dynamics.expressions.parsing import dependency_order
@@ -103,7 +103,7 @@ def relative_error(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
 
 
 def _run(
-    setting: Setting, kernels: Kernels, method: Method, draws: int, seed: Any
+    setting: Setting, kernels: Kernels, method: Method, draws: int, seed: Seed
 ) -> tuple[Floats, float]:
     """The path, and its longest step."""
     if method.process == "ode":
@@ -123,7 +123,7 @@ def _run(
 
 
 def table(
-    setting: Setting, kernels: Kernels, method: Method, draws: int | None = None, seed: Any = None
+    setting: Setting, kernels: Kernels, method: Method, draws: int | None = None, seed: Seed = None
 ) -> pd.DataFrame:
     """See `System.simulate`."""
     system, process = setting.system, method.process
@@ -217,7 +217,7 @@ class Path(Mapping[str, Any]):
         self._matrix = _symbolic(setting, kernels, method)
         self._columns = _Columns(self._matrix, setting.system.columns)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self._columns and name not in self._setting.system.where:
             raise _UnknownColumn(f"The path has no '{name}'. {nearest(name, self)}")
         if len(members := self._setting.system.summed(name) or ()) > 2:
@@ -234,7 +234,7 @@ class Path(Mapping[str, Any]):
         return f"Path({', '.join(self)}; {len(self._setting.index)} times)"
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Array:
         """Whether the solve succeeded, as a PyTensor scalar."""
         return self._matrix[0, 0] > -np.inf
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.arrays import Array
+from epibayes.arrays import Array, Moment
 from epibayes.dynamics.clock import Clock, index_of, moment, plain, usual_interval
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, is_symbolic, tensors
 from epibayes.dynamics.expressions.parsing import Expression
@@ -50,7 +50,7 @@ def leaves(value: Any) -> Iterator[Any]:
             yield from leaves(operand)
 
 
-def resolve(value: Any, points: Points, backend: Backend) -> Any:
+def resolve(value: Any, points: Points, backend: Backend) -> Array:
     """A number, tensor or schedule as an array of the backend."""
     if isinstance(value, Schedule):
         return value.evaluate(points, lambda inner: resolve(inner, points, backend), backend)
@@ -72,7 +72,7 @@ class _Element:
     ndim = 0
 
 
-def _taken(value: Any) -> Any:
+def _taken(value: Array) -> Any:
     return value.tensor[value.index] if isinstance(value, _Element) else value
 
 
@@ -85,7 +85,7 @@ class Setting:
         times: Iterable[Any],
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any],
-        start: Any,
+        start: Moment | None,
         changes_at: str,
         extra: Collection[str] = (),
     ) -> None:
@@ -117,7 +117,7 @@ class Setting:
                         self.wholes[name] = array
         return spread(system, values)
 
-    def _dated(self, name: str, value: Any) -> Any:
+    def _dated(self, name: str, value: Array) -> Any:
         """A Series over times as a schedule: each value holds in the interval that ends then."""
         if isinstance(value, Mapping):
             return {label: self._dated(name, item) for label, item in value.items()}
@@ -170,7 +170,7 @@ class Setting:
             )
         return self._stepwise(value, self.times)
 
-    def value(self, name: str, points: Points, backend: Backend) -> Any:
+    def value(self, name: str, points: Points, backend: Backend) -> Array:
         """A parameter at `points`."""
         if name == "t":
             return backend.series(points.time)
@@ -217,7 +217,7 @@ class Setting:
             tolerance,
         )
 
-    def column(self, name: str, columns: Mapping[str, Any], backend: Backend) -> Any:
+    def column(self, name: str, columns: Mapping[str, Any], backend: Backend) -> Array:
         """A compartment, flow total, term or parameter at the times, given the path's `columns`."""
         if name in columns:
             return columns[name]

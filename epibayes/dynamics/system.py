@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from epibayes.arrays import Moment, Seed
 from epibayes.dynamics import printing
 from epibayes.dynamics.erlang import staged
 from epibayes.dynamics.flows import FlowNetwork, among
@@ -101,7 +102,7 @@ class System(FlowNetwork):
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any],
         *,
-        start: Any = None,
+        start: Moment | None = None,
         steps: float | None = None,
         changes_at: str = "end",
         process: str = "ode",
@@ -157,14 +158,14 @@ class System(FlowNetwork):
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any],
         *,
-        start: Any = None,
+        start: Moment | None = None,
         steps: float | None = None,
         changes_at: str = "end",
         process: str = "ode",
         solver: str | None = None,
         tolerance: float | None = None,
         draws: int | None = None,
-        seed: Any = None,
+        seed: Seed = None,
     ) -> pd.DataFrame:
         """Run the system from plain numbers.
 

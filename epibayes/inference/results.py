@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,10 @@ from epibayes.simulation.draws import Draws
 from epibayes.simulation.labels import by_chain, labelled, series_dims
 from epibayes.simulation.processes.table import process_of
 from epibayes.specification.declaration import Declaration
+
+if TYPE_CHECKING:
+    import pymc as pm
+
 
 ALL_SERIES = "observations"
 
@@ -81,7 +85,7 @@ def _with_more(known: xr.Dataset, terms: ByName, chains: int) -> xr.Dataset:
     return xr.Dataset({ALL_SERIES: by_chain(joined, chains, ["observation"], coords)})
 
 
-def log_prior(model: Any, values: ByName, chains: int) -> xr.Dataset:
+def log_prior(model: pm.Model, values: ByName, chains: int) -> xr.Dataset:
     """Each prior's log-density, which power-scaling needs."""
     terms = log_priors(model, values)
     return xr.Dataset({name: by_chain(np.array(v), chains, [], {}) for name, v in terms.items()})

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Moment
 from epibayes.drawing import style
 from epibayes.drawing.style import COLOURS, GREY, INK
 from epibayes.errors import EpibayesError, nearest
@@ -15,16 +16,19 @@ from epibayes.specification.scenarios import Scenario
 from epibayes.workflow.fit import Fit
 from epibayes.workflow.plots import is_flow, mark_stages
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def fit(
     fit: Fit,
     series: str | Sequence[str] | None = None,
     *,
     scenario: str | Scenario | None = None,
-    until: Any = None,
+    until: Moment | None = None,
     log: bool = False,
     ax: Any = None,
-) -> Any:
+) -> np.ndarray:
     """The data over the median and the 50%, 80% and 95% bands of their posterior predictions.
 
     Data that were not fitted are hollow. With `until` beyond the data it is a forecast.
@@ -44,7 +48,9 @@ def fit(
     return fit.plot(series, scenario=scenario, until=until, log=log, ax=ax)
 
 
-def _curve(fit: Fit, expression: str, scenario: Any, until: Any) -> tuple[pd.Index, np.ndarray]:
+def _curve(
+    fit: Fit, expression: str, scenario: Any, until: Moment | None
+) -> tuple[pd.Index, np.ndarray]:
     values = fit.evaluate(expression, scenario, until=until)
     if values.ndim != 3 or values.dims[-1] not in ("date", "time"):
         raise EpibayesError(
@@ -61,11 +67,11 @@ def trajectories(
     quantities: str | Sequence[str] | Mapping[str, str],
     *,
     scenario: str | Scenario | None = None,
-    until: Any = None,
+    until: Moment | None = None,
     log: bool = False,
     ylabel: str = "People",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Expressions over time, such as "I" or "cumsum(infection)", with their 95% bands.
 
     The bands are of the expected values, without reporting noise.
@@ -111,11 +117,11 @@ def counterfactual(
     scenarios: str | Scenario | Sequence[str] | Mapping[str, Scenario],
     quantity: str | None = None,
     *,
-    until: Any = None,
+    until: Moment | None = None,
     log: bool = False,
     ylabel: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """A quantity as fitted and under each scenario, with 95% bands.
 
     Parameters
@@ -156,8 +162,12 @@ def counterfactual(
 
 
 def reproduction_number(
-    fit: Fit, *, scenario: str | Scenario | None = None, until: Any = None, ax: Any = None
-) -> Any:
+    fit: Fit,
+    *,
+    scenario: str | Scenario | None = None,
+    until: Moment | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Reproduction numbers over time, with 95% bands.
 
     Rc is what the day's rates would give if everyone were susceptible; the effective number
@@ -192,7 +202,7 @@ def reproduction_number(
     return _around_one(ax, index)
 
 
-def rt(estimate: pd.DataFrame, *, ax: Any = None) -> Any:
+def rt(estimate: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The table of `estimate_rt`, with its 95% band. Windows with too few cases are grey.
 
     Parameters
@@ -219,7 +229,7 @@ def rt(estimate: pd.DataFrame, *, ax: Any = None) -> Any:
     return _around_one(ax, estimate.index)
 
 
-def _around_one(ax: Any, index: pd.Index) -> Any:
+def _around_one(ax: Axes, index: pd.Index) -> Axes:
     ax.axhline(1, color=INK, linewidth=0.7)
     ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)
@@ -230,8 +240,12 @@ def _around_one(ax: Any, index: pd.Index) -> Any:
 
 
 def ensemble(
-    runs: Any, series: str = "onsets", scenarios: Sequence[str] | None = None, *, ax: Any = None
-) -> Any:
+    runs: Any,
+    series: str = "onsets",
+    scenarios: Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """A daily series of an `agents.Ensemble`: the median and 95% band over runs, by scenario.
 
     Parameters

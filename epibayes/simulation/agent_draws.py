@@ -11,6 +11,7 @@ import numpy as np
 
 from epibayes.agents.jobs import Job, run_jobs
 from epibayes.agents.simulation import schedule
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import Expression, parse
@@ -33,7 +34,7 @@ class AgentDraws:
     seeds: np.ndarray
     where: Mapping[str, Any] = field(default_factory=dict)  # options of `run_jobs`
 
-    def horizon(self, scenario: Scenario | None, until: Any) -> int:
+    def horizon(self, scenario: Scenario | None, until: Moment | None) -> int:
         """The number of days to simulate."""
         study = self.study
         until = scenario.horizon if until is None and scenario else until

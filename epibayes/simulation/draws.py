@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Moment, Seed
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.dynamics.paths import relative_error
@@ -23,6 +24,10 @@ from epibayes.specification import units, walks
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.scenarios import Scenario
 from epibayes.specification.values import Values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 _CELLS = 4_000_000  # numbers held at once, roughly
 
@@ -54,7 +59,7 @@ class Draws:
 
     @classmethod
     def fitted(
-        cls, study: Declaration, groups: Mapping[str, Any], record: Mapping[str, Any]
+        cls, study: Declaration, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]
     ) -> Draws:
         """The draws of a fit, chain after chain, from its groups and its record."""
         arrays = {name: groups["posterior"][name].to_numpy() for name in study.definitions.priors}
@@ -79,7 +84,7 @@ class Draws:
         """The same draws, solved with other steps."""
         return dataclasses.replace(self, steps=steps)
 
-    def rows(self, scenario: Scenario | None = None, until: Any = None) -> pd.Index:
+    def rows(self, scenario: Scenario | None = None, until: Moment | None = None) -> pd.Index:
         """The rows simulated: to `until`, or else to the scenario's or the study's end."""
         until = scenario.horizon if until is None and scenario else until
         return self.study.timeline.index if until is None else self.study.timeline.through(until)
@@ -142,7 +147,7 @@ class Draws:
 
     def predict(
         self,
-        seed: Any,
+        seed: Seed | Sequence[int],
         scenario: Scenario | None = None,
         index: pd.Index | None = None,
         given: Given = "none",

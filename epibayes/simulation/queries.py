@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Array
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.errors import EpibayesError, nearest
@@ -35,7 +36,7 @@ def at(run: Run, series: Expression, when: Expression | str) -> np.ndarray:
     return run.series(series)[[row]]
 
 
-def total(run: Run, series: Expression, start: Expression | str, end: Expression | str) -> Any:
+def total(run: Run, series: Expression, start: Expression | str, end: Expression | str) -> Array:
     """`total(x, '2022-06-01', '2022-06-30')`: the sum over these rows, both included."""
     first, last = _row(run, start), _row(run, end)
     if last < first:

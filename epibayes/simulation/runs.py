@@ -6,11 +6,12 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.dynamics.grid import Grid, Points
@@ -23,17 +24,20 @@ from epibayes.specification.scenarios import Scenario
 from epibayes.specification.switches import Switch
 from epibayes.specification.values import Values
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 class Process(Protocol):
     """What moves the compartments. It gives paths, likelihoods and new data, and never samples."""
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         """See `Run.path`."""
 
     def initial(self, run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
         """See `Run.initial`. `changes` are those of a scenario."""
 
-    def look_up(self, run: Run, name: str) -> Any:
+    def look_up(self, run: Run, name: str) -> Array:
         """The value of a name in an expression."""
 
     def functions(self, run: Run) -> dict[str, Callable[..., Any]]:
@@ -48,7 +52,9 @@ class Process(Protocol):
     def predict(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """New data, by series: (row, draw)."""
 
-    def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def inferred(
+        self, study: Declaration, groups: Mapping[str, xr.Dataset]
+    ) -> dict[str, np.ndarray]:
         """What a fit's groups add to the values of its draws, for `predict` to use."""
 
     def on_average(self, run: Run) -> Run:
@@ -137,12 +143,12 @@ class Run:
         return rates
 
     @functools.cached_property
-    def path(self) -> Any:
+    def path(self) -> Array:
         """Compartments then flows: (column, row, draw) in NumPy, and (row, column) in PyTensor."""
         return self.process.path(self)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Array:
         """Whether the solve succeeded."""
         return np.isfinite(self.path[0, -1]) if self.backend is NUMPY else self.path[0, 0] > -np.inf
 
@@ -150,12 +156,12 @@ class Run:
     def _known(self) -> dict[str, Any]:
         return {}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self._known:
             self._known[name] = self.process.look_up(self, name)
         return self._known[name]
 
-    def evaluate(self, expression: Expression | str) -> Any:
+    def evaluate(self, expression: Expression | str) -> Array:
         """The value of an expression."""
         expression = parse(expression) if isinstance(expression, str) else expression
         forms = {"baseline": (self.before or self).evaluate, "date": self.values.date}
@@ -163,7 +169,7 @@ class Run:
         with np.errstate(all="ignore"):
             return expression.evaluate(self.__getitem__, self.backend.functions, forms)
 
-    def series(self, expression: Expression | str) -> Any:
+    def series(self, expression: Expression | str) -> Array:
         """The value of an expression in every row, and in NumPy for every draw."""
         value = self.evaluate(expression)
         if value.ndim > (2 if self.backend is NUMPY else 1):

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.errors import EpibayesError
 from epibayes.specification.priors import Prior
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 CUSTOM = "Custom"
 
@@ -29,7 +33,7 @@ class CustomPrior(Prior):
     def check(self) -> None:
         """Nothing can be checked until the function runs."""
 
-    def build(self, name: str, value_of: Callable[[Expression], Any]) -> Any:
+    def build(self, name: str, value_of: Callable[[Expression], Any]) -> TensorVariable:
         """Run the function in the current PyMC model, and give its result this name."""
         import pymc as pm
         import pytensor.tensor as pt

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import Clock, index_of, moment, plain, usual_interval
 from epibayes.dynamics.grid import MAX_STEPS
 from epibayes.errors import EpibayesError
@@ -18,7 +19,9 @@ _MAX_DAYS = 100_000  # near the longest span that pandas can hold
 class Timeline:
     """Rows from the start onward. Every shorter or longer run of a study shares its first rows."""
 
-    def __init__(self, data: pd.Index | None, start: Any, end: Any, changes_at: str) -> None:
+    def __init__(
+        self, data: pd.Index | None, start: Moment | None, end: Moment | None, changes_at: str
+    ) -> None:
         if data is None:
             if start is None or end is None:
                 raise EpibayesError("A study without data needs a `start` and an `end`.")

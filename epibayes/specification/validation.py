@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,10 @@ from epibayes.specification.scenarios import Scenario
 from epibayes.specification.units import check_units
 from epibayes.specification.vocabulary import QUERIES, REPRODUCTION_NUMBERS, names_of
 from epibayes.tables.slips import year_hint
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 _SYNTAX = ("number", "list", "index")
 
@@ -266,7 +270,7 @@ def _known(names: Iterable[str], valid: Collection[str], place: str, role: str) 
         raise EpibayesError(f"{place} uses '{name}', which is not {role}. {hint}")
 
 
-def _distinct(groups: Mapping[str, Any]) -> None:
+def _distinct(groups: Mapping[str, xr.Dataset]) -> None:
     fields = {"parameter": "parameters", "derived quantity": "derived", "outcome": "outcomes"}
     roles: dict[str, str] = {}
     for role, names in groups.items():

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Array
 from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.parsing import Expression
@@ -46,7 +47,7 @@ class Values:
         """The values as fitted. Holding `self` would be a cycle, which keeps arrays in memory."""
         return self._baseline or self
 
-    def __call__(self, name: str, points: Points | None = None) -> Any:
+    def __call__(self, name: str, points: Points | None = None) -> Array:
         """The value of a parameter at `points`; by default at the start."""
         points = points or self.start
         if name == "t":
@@ -66,7 +67,7 @@ class Values:
         """The times at which these parameters jump or bend, and whether they change in between."""
         return self._structure.breaks(names, self.clock, self.baseline._structure)
 
-    def _compute(self, name: str, points: Points) -> Any:
+    def _compute(self, name: str, points: Points) -> Array:
         definition = self.parameters[name]
         if isinstance(definition, Prior):
             raise EpibayesError(
@@ -81,7 +82,7 @@ class Values:
         definition: Any,
         points: Points | None = None,
         lookup: Callable[[str], Any] | None = None,
-    ) -> Any:
+    ) -> Array:
         """The value of a number, expression or schedule. `lookup` may supply further names."""
         at = points or self.start
         if isinstance(definition, str | Mapping):
@@ -95,11 +96,11 @@ class Values:
                 return definition.evaluate(lookup, self.backend.functions, forms)
         return self.backend.constant(definition)
 
-    def date(self, when: Any) -> Any:
+    def date(self, when: Any) -> Array:
         """The expression `date('2022-03-28')`: the value of `t` in that day's row."""
         return self.backend.constant(self.clock.time(str(when)))
 
-    def argument(self, expression: Expression) -> Any:
+    def argument(self, expression: Expression) -> Array:
         """A prior's argument: plain numbers where no other prior enters."""
         if any(map(self.parameters.varies, expression.names)):
             raise EpibayesError(f"'{expression}' changes in time, so it cannot shape a prior.")

@@ -17,6 +17,7 @@ from epibayes.agents.simulation import run_seeds
 from epibayes.analysis import comparison
 from epibayes.analysis.decisions import counterfactuals
 from epibayes.analysis.summary import ESTIMATES
+from epibayes.arrays import Moment, Workers
 from epibayes.errors import EpibayesError
 from epibayes.simulation.agent_draws import AgentDraws
 from epibayes.simulation.labels import by_chain
@@ -87,7 +88,11 @@ class AgentFit(Fit):
         return self._comparison.copy() if published is None else self._compared(published)
 
     def evaluate(
-        self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
+        self,
+        expression: str,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
     ) -> xr.DataArray:
         """An expression for every draw, such as "severe", "max(severe)" or "R0"."""
         self._warn()
@@ -104,7 +109,7 @@ class AgentFit(Fit):
         scenario: str | Scenario | None = None,
         *,
         outcomes: Mapping[str, str] | None = None,
-        until: Any = None,
+        until: Moment | None = None,
     ) -> xr.Dataset:
         """Each outcome in every draw, as fitted or under a scenario."""
         self._warn()
@@ -124,10 +129,10 @@ class AgentFit(Fit):
         scenario: str | Scenario | Sequence[str] | Mapping[str, Scenario] | None = None,
         *,
         outcomes: Mapping[str, str] | None = None,
-        until: Any = None,
+        until: Moment | None = None,
         capacity: float | None = None,
         draws: int = SCENARIO_DRAWS,
-        executor: Any = None,
+        executor: Workers = None,
         directory: str | os.PathLike[str] | None = None,
         **changes: Any,
     ) -> pd.DataFrame:

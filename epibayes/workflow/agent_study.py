@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from epibayes.tables import read_table
 from epibayes.workflow import preflight
 from epibayes.workflow.agent_fit import AgentFit
 from epibayes.workflow.study import Study
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class _NotForAgents(EpibayesError, AttributeError):
@@ -105,7 +108,7 @@ class AgentStudy(AgentDeclaration):
         return "\n".join([*lines, *(f"Note: {text}" for text in (*self.notes, *self.caveats))])
 
     @functools.cached_property
-    def model(self) -> Any:
+    def model(self) -> pm.Model:
         """A plain `pm.Model` with a `pm.Simulator`, for `pm.sample_smc`. It takes pilot runs."""
         pilot = agent_model.run_pilot(self, agent_model.PILOT_RUNS, np.random.default_rng(0))
         tolerance = summaries.default_tolerance(len(self.priors))

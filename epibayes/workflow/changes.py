@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, nearest
 from epibayes.specification.declaration import Declaration, columns_of
@@ -57,7 +58,7 @@ def mapped(value: Any, change: Callable[[str], str], leave: Collection[str] = ()
     return change(value) if isinstance(value, str) else value
 
 
-def redated(study: Declaration, start: Any, move: Mapping[Any, Any]) -> dict[str, Any]:
+def redated(study: Declaration, start: Moment | None, move: Mapping[Any, Any]) -> dict[str, Any]:
     """The study's record without data, with its dates moved along with the start or by `move`.
 
     Published figures, and descriptions that may name the old dates, are left behind.

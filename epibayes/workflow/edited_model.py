@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from epibayes.inference.density.model import SymbolicPath
 from epibayes.workflow.changes import redefined
 from epibayes.workflow.estimate import StudyT
 
+if TYPE_CHECKING:
+    import pymc as pm
+
+
 TERM = "added_to_model"
 
 
 class UserModel:
     """The model that a study hands out, and what it held then."""
 
-    def __init__(self, model: Any, path: SymbolicPath) -> None:
+    def __init__(self, model: pm.Model, path: SymbolicPath) -> None:
         self.model, self.path = model, path
         self._names = set(model.named_vars)
         self._data = {variable.name: variable.get_value() for variable in model.data_vars}

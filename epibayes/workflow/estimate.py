@@ -16,6 +16,7 @@ from epibayes.analysis.decisions.control import Policy
 from epibayes.analysis.decisions.control_problem import Question, is_number
 from epibayes.analysis.decisions.outcomes import as_dates, kind_of, outcomes_of
 from epibayes.analysis.decisions.unit_outcomes import by_unit
+from epibayes.arrays import Moment, Workers
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.dynamics.paths import check_count
@@ -38,7 +39,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
     @abc.abstractmethod
     def _draws(self) -> Draws: ...
 
-    def _evaluate(self, expression: str, scenario: Any, until: Any) -> xr.DataArray:
+    def _evaluate(self, expression: str, scenario: Any, until: Moment | None) -> xr.DataArray:
         draws, change = self._draws(), self.study.scenario(scenario)
         index = draws.rows(change, until)
         value = counterfactuals.ready(draws, change, index).evaluate(
@@ -53,7 +54,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         scenario: str | Scenario | Sequence[str] | Mapping[str, Scenario] | None = None,
         *,
         outcomes: Mapping[str, str] | None = None,
-        until: Any = None,
+        until: Moment | None = None,
         **changes: Any,
     ) -> pd.DataFrame:
         """Simulate every draw again under a change.
@@ -105,7 +106,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         scenario: str | Scenario | None = None,
         *,
         outcomes: Mapping[str, str] | None = None,
-        until: Any = None,
+        until: Moment | None = None,
     ) -> xr.Dataset:
         """Each outcome in every draw, as fitted or under a scenario.
 
@@ -138,9 +139,9 @@ class Estimate(abc.ABC, Generic[StudyT]):
         scenario: str | Scenario | Callable[..., Scenario] | None = None,
         *,
         outcomes: Mapping[str, str] | None = None,
-        until: Any = None,
+        until: Moment | None = None,
         draws: int | None = None,
-        executor: Any = 1,
+        executor: Workers = 1,
         directory: str | os.PathLike[str] | None = None,
         progressbar: bool = True,
         **changes: Any,
@@ -188,7 +189,11 @@ class Estimate(abc.ABC, Generic[StudyT]):
         )
 
     def sensitivity(
-        self, of: str | None = None, parameters: Iterable[str] | None = None, *, date: Any = None
+        self,
+        of: str | None = None,
+        parameters: Iterable[str] | None = None,
+        *,
+        date: Moment | None = None,
     ) -> pd.DataFrame:
         """The percentage change in a quantity for a 1% change in each parameter.
 
@@ -216,7 +221,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         *,
         of: str | None = None,
         level: float = 1.0,
-        date: Any = None,
+        date: Moment | None = None,
     ) -> pd.DataFrame:
         """The value of each parameter, alone, at which a quantity equals `level`.
 
@@ -242,7 +247,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         return [names] if isinstance(names, str) else list(names)
 
     @staticmethod
-    def _quantity(of: str | None, date: Any) -> str:
+    def _quantity(of: str | None, date: Moment | None) -> str:
         return (of or "R0") if date is None else f"at({of or 'R_control'}, '{plain(date)}')"
 
     def control(
@@ -252,7 +257,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         cap: float,
         *,
         probability: float | None = None,
-        start: Any = None,
+        start: Moment | None = None,
         periods: int = 12,
         period: float = 30,
         between: Sequence[float] = (0, 1),
@@ -326,7 +331,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         population: float | Sequence[float] | None = None,
         scale: Sequence[str] | None = None,
         scenario: str | Scenario | None = None,
-        until: Any = None,
+        until: Moment | None = None,
     ) -> pd.DataFrame:
         """The beds that suffice throughout, with a given posterior probability.
 
@@ -369,7 +374,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         demand: str | pd.Series | None = None,
         *,
         scenario: str | Scenario | None = None,
-        until: Any = None,
+        until: Moment | None = None,
     ) -> Shortage:
         """A bed series by PCHIP through `knots`, and the periods in which demand exceeds it.
 
@@ -403,7 +408,7 @@ class Estimate(abc.ABC, Generic[StudyT]):
         outcomes: Mapping[str, str],
         scenario: str | Scenario | None = None,
         *,
-        until: Any = None,
+        until: Moment | None = None,
         draws: int | None = None,
         units: Sequence[str] | None = None,
     ) -> xr.Dataset:

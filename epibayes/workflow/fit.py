@@ -82,7 +82,9 @@ class Fit(Estimate[StudyT]):
     2
     """
 
-    def __init__(self, study: StudyT, groups: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    def __init__(
+        self, study: StudyT, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]
+    ) -> None:
         self.study, self.record, self._groups = study, {"format": FORMAT, **record}, dict(groups)
         self._chains = groups["posterior"].sizes["chain"]
 
@@ -222,7 +224,11 @@ class Fit(Estimate[StudyT]):
         return self._comparison.copy() if published is None else self._compared(published)
 
     def evaluate(
-        self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
+        self,
+        expression: str,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
     ) -> xr.DataArray:
         """An expression for every draw.
 
@@ -390,7 +396,7 @@ class Fit(Estimate[StudyT]):
         *,
         parameters: Sequence[str] | None = None,
         effect: bool = False,
-        until: Any = None,
+        until: Moment | None = None,
     ) -> pd.DataFrame:
         """Partial rank correlations of each parameter with an outcome, over the posterior.
 
@@ -419,7 +425,9 @@ class Fit(Estimate[StudyT]):
         value = self.evaluate(outcome, scenario, until=until)
         if effect:
             change = self.study.scenario(scenario)
-            value = value - self.evaluate(outcome, until=until or (change and change.horizon))
+            value = value - self.evaluate(
+                outcome, until=until or (change.horizon if change else None)
+            )
         names = _parameters(self.study, noise=False) if parameters is None else parameters
         table = prcc.over_posterior(
             self._groups["posterior"], names, value, self._summary["ess_bulk"]
@@ -428,7 +436,11 @@ class Fit(Estimate[StudyT]):
         return table
 
     def predict(
-        self, scenario: str | Scenario | None = None, *, until: Any = None, one_step: bool = False
+        self,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
+        one_step: bool = False,
     ) -> xr.Dataset:
         """Draws of each series for every row: fitted, missing, held out and to come.
 
@@ -463,7 +475,7 @@ class Fit(Estimate[StudyT]):
         horizon: float | None = None,
         scenario: str | Scenario | None = None,
         *,
-        until: Any = None,
+        until: Moment | None = None,
         **changes: Any,
     ) -> pd.DataFrame:
         """The values to come after the last fitted row, on the data's own intervals.
@@ -499,9 +511,9 @@ class Fit(Estimate[StudyT]):
         scenario: str | Scenario | None = None,
         *,
         location: str,
-        until: Any = None,
+        until: Moment | None = None,
         target: str | Mapping[str, str] | None = None,
-        reference_date: Any = None,
+        reference_date: Moment | None = None,
         samples: int | None = None,
     ) -> pd.DataFrame:
         """The forecast in the hubverse's format.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.arrays import Moment, Seed
 from epibayes.dynamics.clock import Clock, index_of
 from epibayes.dynamics.expressions.backends import NUMPY, Backend, tensors
 from epibayes.dynamics.expressions.parsing import Expression
@@ -100,7 +101,7 @@ class ParticleFilter:
         observe: Mapping[str, Any],
         *,
         particles: int = PARTICLES,
-        start: Any = None,
+        start: Moment | None = None,
         steps: float | None = None,
         changes_at: str = "end",
         process: str = "stochastic",
@@ -159,7 +160,7 @@ class ParticleFilter:
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any],
         *,
-        seed: Any = None,
+        seed: Seed = None,
         paths: int = 20,
     ) -> Filtered:
         """Filter once, at plain numbers.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.analysis.comparison import within_intervals
+from epibayes.arrays import Moment
 from epibayes.dynamics.expressions.parsing import parse
 from epibayes.errors import EpibayesError, nearest
 from epibayes.inference.density.model import draw_priors
@@ -122,7 +123,11 @@ class Point(Estimate[StudyT]):
         return PublishedRange(self.study, within_intervals(self._draws(), draws))
 
     def evaluate(
-        self, expression: str, scenario: str | Scenario | None = None, *, until: Any = None
+        self,
+        expression: str,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
     ) -> Any:
         """An expression's value.
 
@@ -144,7 +149,11 @@ class Point(Estimate[StudyT]):
         return value.to_series() if value.ndim else float(value)
 
     def simulate(
-        self, scenario: str | Scenario | None = None, *, until: Any = None, seed: int | None = None
+        self,
+        scenario: str | Scenario | None = None,
+        *,
+        until: Moment | None = None,
+        seed: int | None = None,
     ) -> pd.DataFrame:
         """Random data for each observed series, as a study takes them.
 
@@ -170,7 +179,9 @@ class Point(Estimate[StudyT]):
         study, frame = self.study, pd.DataFrame(columns, index=index)
         return with_input_columns(frame, study.data, study.parameters, study.observe)
 
-    def path(self, scenario: str | Scenario | None = None, *, until: Any = None) -> pd.DataFrame:
+    def path(
+        self, scenario: str | Scenario | None = None, *, until: Moment | None = None
+    ) -> pd.DataFrame:
         """Every compartment at each row, and every flow's total since the row before.
 
         Parameters

@@ -18,7 +18,7 @@ from epibayes.analysis.checks.calibration import Calibration
 from epibayes.analysis.checks.findings import Findings
 from epibayes.analysis.forecasting import backtests
 from epibayes.analysis.forecasting.backtests import Backtest
-from epibayes.arrays import Moment, Seed
+from epibayes.arrays import Moment, Seed, Workers
 from epibayes.errors import EpibayesError
 from epibayes.inference import fitting, steps
 from epibayes.inference.density.model import SymbolicPath, draw_priors, model_and_path
@@ -384,7 +384,7 @@ class Study(Declaration):
         tune: int = 300,
         chains: int = 1,
         seed: int = 0,
-        executor: Any = None,
+        executor: Workers = None,
         directory: str | os.PathLike[str] | None = None,
         progressbar: bool = True,
         **options: Any,
@@ -430,7 +430,7 @@ class Study(Declaration):
         chains: int | None = None,
         target_accept: float | None = None,
         seed: int | None = None,
-        executor: Any = None,
+        executor: Workers = None,
         directory: str | os.PathLike[str] | None = None,
         progressbar: bool = True,
     ) -> Backtest:
@@ -475,7 +475,12 @@ class Study(Declaration):
         return backtests.backtest(self, origins, horizons, foresight, settings, batch, known)
 
     def with_data(
-        self, data: Any, *, start: Any = None, move: Mapping[Any, Any] | None = None, **options: Any
+        self,
+        data: Any,
+        *,
+        start: Moment | None = None,
+        move: Mapping[Any, Any] | None = None,
+        **options: Any,
     ) -> Self:
         """The same study on other data.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,10 @@ from epibayes.simulation.draws import Draws
 from epibayes.specification import capacity
 from epibayes.specification.declaration import Declaration
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
 MIN_DRAWS = 100
 _SCENARIO_DRAWS = 500, 150  # of the posterior and of the prior
 _PRIOR_DRAWS = 500
@@ -31,18 +35,22 @@ _CHAIN_NOTE = (
 )
 
 
-def _named(dataset: Any, names: Any) -> dict[str, np.ndarray]:
+def _named(dataset: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
     return {k: v.ravel().astype(float) for k, v in scalars(dataset[[*names]])}
 
 
-def prior_values(study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
+def prior_values(
+    study: Declaration, groups: Mapping[str, xr.Dataset]
+) -> dict[str, np.ndarray] | None:
     """The draws of the priors that a fit keeps, unless one is improper."""
     if "prior" not in groups:
         return None
     return {name: groups["prior"][name].to_numpy()[0] for name in study.definitions.priors}
 
 
-def _factors(draws: Draws | None, groups: Mapping[str, Any], found: Findings) -> dict[str, Any]:
+def _factors(
+    draws: Draws | None, groups: Mapping[str, xr.Dataset], found: Findings
+) -> dict[str, Any]:
     """The log-prior and the log-likelihood of each draw, as far as they can be had."""
     factors: dict[str, Any] = {}
     if draws is None:
@@ -71,7 +79,7 @@ def _finite(log_density: Any) -> np.ndarray:
 
 
 def assess(
-    found: Findings, groups: Mapping[str, Any], draws: Draws | None, parameters: list[str]
+    found: Findings, groups: Mapping[str, xr.Dataset], draws: Draws | None, parameters: list[str]
 ) -> pd.DataFrame:
     """The table of identifiability. `draws` is None for a model that only simulates."""
     posterior, prior = groups["posterior"], groups.get("prior")
@@ -107,7 +115,7 @@ def assess(
 
 
 def check_fit(
-    groups: Mapping[str, Any], draws: Draws | None, parameters: list[str], seed: int
+    groups: Mapping[str, xr.Dataset], draws: Draws | None, parameters: list[str], seed: int
 ) -> Findings:
     """Identifiability, ridges at the posterior's most central draw, and predictive checks."""
     found = Findings()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,10 @@ import scipy.stats
 from epibayes.analysis.checks.identifiability import varies
 from epibayes.analysis.summary import scalars
 from epibayes.errors import EpibayesError, nearest
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 _EXPLAINED = 0.7  # the least R-squared of the ranks at which the coefficients tell the whole story
 
@@ -65,7 +69,7 @@ def prcc(
 
 
 def over_posterior(
-    posterior: Any, names: Sequence[str], outcome: Any, ess: pd.Series
+    posterior: xr.Dataset, names: Sequence[str], outcome: Any, ess: pd.Series
 ) -> pd.DataFrame:
     """`prcc` for rows of a summary or whole vectors, and an outcome by (chain, draw, any row)."""
     known = {name: draws.ravel() for name, draws in scalars(posterior)}

@@ -15,6 +15,7 @@ import scipy.stats
 
 from epibayes.analysis.decisions import counterfactuals
 from epibayes.analysis.decisions.control_problem import is_number
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import Clock, index_of, moment, plain
 from epibayes.dynamics.expressions.parsing import from_tree
 from epibayes.errors import EpibayesError, nearest
@@ -132,7 +133,7 @@ def needed(
     populations: Sequence[float] | None,
     scale: Sequence[str] | None,
     scenario: Scenario | None,
-    until: Any,
+    until: Moment | None,
 ) -> pd.DataFrame:
     """The quantiles of peak demand, for the study's own population or for others."""
     index = draws.rows(scenario, until)

@@ -20,6 +20,7 @@ from epibayes.analysis.decisions.outcomes import (
     summarised,
 )
 from epibayes.analysis.summary import ESTIMATES, estimates
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import Clock, plain
 from epibayes.errors import EpibayesError, EpibayesWarning
 from epibayes.simulation.draws import Draws
@@ -45,7 +46,7 @@ def ready(draws: Draws, scenario: Scenario | None, index: pd.Index) -> Draws:
 
 
 def simulated(
-    draws: Draws, scenarios: Mapping[Any, Scenario], outcomes: Outcomes, until: Any = None
+    draws: Draws, scenarios: Mapping[Any, Scenario], outcomes: Outcomes, until: Moment | None = None
 ) -> dict[Any, tuple[Simulated, Simulated]]:
     """By scenario, each outcome's draws as fitted and under it, on the same rows and steps."""
     groups: dict[tuple[int, float, bool], tuple[pd.Index, list[Any]]] = {}
@@ -75,7 +76,7 @@ def paired(before: np.ndarray, after: np.ndarray, kind: str = "number") -> dict[
 
 
 def counterfactuals(
-    draws: Draws, scenarios: Mapping[str, Scenario], outcomes: Outcomes, until: Any = None
+    draws: Draws, scenarios: Mapping[str, Scenario], outcomes: Outcomes, until: Moment | None = None
 ) -> pd.DataFrame:
     """By scenario and outcome: baseline, scenario, their difference and the share averted."""
     clock = draws.study.clock

@@ -116,7 +116,7 @@ def _measured(run: Run, outcomes: Outcomes) -> tuple[np.ndarray, Any]:
                 "sum(), max(), at() or an index such as [-1]."
             )
         row[:] = value.ravel()
-    return values, ~run.ok if "path" in vars(run) else False
+    return values, np.logical_not(run.ok) if "path" in vars(run) else False
 
 
 def _retry(

@@ -21,6 +21,7 @@ from epibayes.analysis.decisions.outcomes import (
     summarised,
 )
 from epibayes.analysis.summary import ESTIMATES, INTERVAL
+from epibayes.arrays import Moment, Workers
 from epibayes.batches import Failure, run_batch
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, nearest
@@ -82,8 +83,8 @@ def surface(
     over: Mapping[str, Iterable[Any]],
     build: Callable[..., Scenario],
     outcomes: Outcomes,
-    until: Any = None,
-    executor: Any = 1,
+    until: Moment | None = None,
+    executor: Workers = 1,
     directory: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epibayes.analysis.decisions import counterfactuals
 from epibayes.analysis.decisions.outcomes import as_dates, kind_of
+from epibayes.arrays import Moment
 from epibayes.errors import EpibayesError
 from epibayes.simulation.draws import Draws
 from epibayes.specification import units
@@ -22,7 +23,7 @@ def by_unit(
     draws: Draws,
     outcomes: Mapping[str, str],
     scenario: Scenario | None,
-    until: Any,
+    until: Moment | None,
     chosen: Sequence[str] | None,
 ) -> xr.Dataset:
     """See `Fit.by_unit`. Only the chosen units are solved."""

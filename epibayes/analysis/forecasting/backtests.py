@@ -17,6 +17,7 @@ from epibayes.analysis.checks.predictive import is_running_total
 from epibayes.analysis.forecasting import forecasts, refits, scoring
 from epibayes.analysis.forecasting.as_of import as_known_at
 from epibayes.analysis.forecasting.versions import Versions
+from epibayes.arrays import Moment
 from epibayes.batches import Failure, run_batch
 from epibayes.dynamics.clock import moment, plain
 from epibayes.errors import EpibayesError, EpibayesWarning
@@ -174,7 +175,7 @@ def _ahead(study: Declaration, ahead: float) -> pd.Index:
     return study.timeline.through(study.clock.at(min(forecasts.origin(study) + ahead, last)))
 
 
-def _known(study: Declaration, versions: Versions, date: Any) -> dict[str, Any]:
+def _known(study: Declaration, versions: Versions, date: Moment) -> dict[str, Any]:
     """The data and their backfill as they stood when the row for `date` was first published."""
     rows = versions.rows
     reaching = rows.loc[(rows["date"] >= moment(date)) & rows["value"].notna(), "as_of"]

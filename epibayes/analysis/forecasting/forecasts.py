@@ -12,6 +12,7 @@ import pandas as pd
 
 from epibayes.analysis.decisions.counterfactuals import ready
 from epibayes.analysis.forecasting import hubs
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import plain, usual_interval
 from epibayes.errors import EpibayesError
 from epibayes.simulation import observing
@@ -46,7 +47,7 @@ def check_horizon(horizon: Any) -> float:
     return float(horizon)
 
 
-def rows_ahead(study: Declaration, horizon: Any, until: Any) -> pd.Index:
+def rows_ahead(study: Declaration, horizon: Any, until: Moment | None) -> pd.Index:
     """The rows to a horizon or a date; by default 4 more rows, and for dates at least 14 days."""
     if horizon is not None and until is not None:
         raise EpibayesError("Give a horizon or an until date, not both.")

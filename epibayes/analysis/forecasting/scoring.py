@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from epibayes.analysis.forecasting.hubs import LEVELS
+from epibayes.arrays import Seed
 
 _RECENT = 28  # changes that the baseline draws from
 SCORES = ["values", "coverage", "crps", "baseline_crps", "relative", "relative_log"]
@@ -17,7 +18,12 @@ INTERVAL_SCORES = (*WIS, "coverage_50", "coverage_95")
 
 
 def baseline(
-    history: np.ndarray, ahead: int, count: int, seed: Any, totals: bool = False, log: bool = False
+    history: np.ndarray,
+    ahead: int,
+    count: int,
+    seed: Seed | Sequence[int],
+    totals: bool = False,
+    log: bool = False,
 ) -> np.ndarray:
     """The last value, moved at each step by one of the latest changes, up or down: (draw, step).
 

@@ -11,10 +11,15 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.special
+
+from epibayes.arrays import Array
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 TINY = 1e-300
 
@@ -67,54 +72,54 @@ class Backend:
             "<=": compare(operator.le),
         }
 
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Any) -> Array:
         """A number, vector or matrix that is the same at all times and in all draws."""
         raise NotImplementedError
 
-    def series(self, values: np.ndarray) -> Any:
+    def series(self, values: np.ndarray) -> Array:
         """One known number for each time."""
         raise NotImplementedError
 
-    def keep(self, value: Any) -> Any:
+    def keep(self, value: Array) -> Array:
         """Restore the trailing axes after an index or a sum has removed the time axis."""
         return value
 
-    def stack(self, items: Sequence[Any]) -> Any:
+    def stack(self, items: Sequence[Array]) -> Array:
         """A vector of the items, broadcast against each other."""
         raise NotImplementedError
 
-    def pick(self, vector: Any, index: np.ndarray) -> Any:
+    def pick(self, vector: Array, index: np.ndarray) -> Array:
         """The series that is `vector[index[i]]` at time i."""
         raise NotImplementedError
 
-    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+    def choose(self, items: Sequence[Array], index: np.ndarray) -> Array:
         """`pick` from a list, without spreading its constant items over every time."""
         raise NotImplementedError
 
-    def shape(self, value: Any) -> tuple[int | None, ...]:
+    def shape(self, value: Array) -> tuple[int | None, ...]:
         """The value's own shape, with None for a length that is not yet known."""
         raise NotImplementedError
 
 
 class _NumPy(Backend):
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Any) -> Array:
         return np.asarray(value, dtype=float)[..., None, None]
 
-    def series(self, values: np.ndarray) -> Any:
+    def series(self, values: np.ndarray) -> Array:
         return np.asarray(values, dtype=float)[:, None]
 
-    def keep(self, value: Any) -> Any:
+    def keep(self, value: Array) -> Array:
         if value.ndim == 0:
             raise IndexError("too many indices")
         return value[None] if value.ndim == 1 else value
 
-    def stack(self, items: Sequence[Any]) -> Any:
+    def stack(self, items: Sequence[Array]) -> Array:
         return np.stack(np.broadcast_arrays(*items))
 
-    def pick(self, vector: Any, index: np.ndarray) -> Any:
+    def pick(self, vector: Array, index: np.ndarray) -> Array:
         return vector[index, np.arange(len(index)) if vector.shape[1] > 1 else 0]
 
-    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+    def choose(self, items: Sequence[Array], index: np.ndarray) -> Array:
         chosen = np.empty(np.broadcast_shapes((len(index), 1), *(item.shape for item in items)))
         edges = [*np.flatnonzero(np.diff(index, prepend=-1)), len(index)]
         for first, stop in itertools.pairwise(edges):
@@ -122,33 +127,33 @@ class _NumPy(Backend):
             chosen[..., first:stop, :] = item[..., first:stop, :] if item.shape[-2] > 1 else item
         return chosen
 
-    def shape(self, value: Any) -> tuple[int | None, ...]:
+    def shape(self, value: Array) -> tuple[int | None, ...]:
         return value.shape[:-2]
 
 
 class _PyTensor(Backend):
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Any) -> TensorVariable:
         if is_symbolic(value):
             return value.astype("float64")
         if isinstance(value, list | tuple) and any(map(is_symbolic, value)):
             return self.stack([self.constant(item) for item in value])
         return self.xp.constant(np.asarray(value, dtype=float))
 
-    def series(self, values: np.ndarray) -> Any:
+    def series(self, values: np.ndarray) -> TensorVariable:
         return self.constant(values)
 
-    def stack(self, items: Sequence[Any]) -> Any:
+    def stack(self, items: Sequence[TensorVariable]) -> TensorVariable:
         mixed = len({item.ndim for item in items}) > 1
         return self.xp.stack(self.xp.broadcast_arrays(*items) if mixed else items)
 
-    def pick(self, vector: Any, index: np.ndarray) -> Any:
+    def pick(self, vector: TensorVariable, index: np.ndarray) -> TensorVariable:
         if vector.ndim > 1:
             return vector[index, np.arange(len(index))]
         if vector.type.shape == (len(index),) and (index == np.arange(len(index))).all():
             return vector
         return vector[index]
 
-    def choose(self, items: Sequence[Any], index: np.ndarray) -> Any:
+    def choose(self, items: Sequence[TensorVariable], index: np.ndarray) -> TensorVariable:
         steady = [self.constant(0) if item.ndim else item for item in items]
         chosen = self.pick(self.stack(steady), index)
         for position, item in enumerate(items):
@@ -156,7 +161,7 @@ class _PyTensor(Backend):
                 chosen = self.xp.where(index == position, item, chosen)
         return chosen
 
-    def shape(self, value: Any) -> tuple[int | None, ...]:
+    def shape(self, value: TensorVariable) -> tuple[int | None, ...]:
         return value.type.shape
 
 

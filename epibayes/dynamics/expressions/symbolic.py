@@ -18,10 +18,10 @@ class positive(sympy.Function):
     """1 where the argument is above zero, otherwise 0."""
 
     @classmethod
-    def eval(cls, x: Any) -> Any:
+    def eval(cls, x: sympy.Expr) -> Any:
         return sympy.Integer(bool(x > 0)) if x.is_Number else None
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
@@ -29,10 +29,10 @@ class floor(sympy.Function):
     """The largest whole number that is not above the argument."""
 
     @classmethod
-    def eval(cls, x: Any) -> Any:
+    def eval(cls, x: sympy.Expr) -> Any:
         return sympy.floor(x) if x.is_Number else None
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
@@ -46,7 +46,7 @@ class where(sympy.Function):
     """The second argument where the first is above zero, otherwise the third."""
 
     @classmethod
-    def eval(cls, condition: Any, a: Any, b: Any) -> Any:
+    def eval(cls, condition: Any, a: sympy.Expr, b: sympy.Expr) -> Any:
         return (a if condition > 0 else b) if condition.is_Number else None
 
     def _eval_derivative(self, symbol: Any) -> Any:
@@ -74,7 +74,7 @@ class minimum(sympy.Function):
 class power(sympy.Function):
     """A power with any exponent. A base below zero, as round-off can make, counts as zero."""
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         base, exponent = self.args
         floored = maximum(base, TINY)
         return (
@@ -108,7 +108,7 @@ def _folded(function: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> Any:
     if base.is_Number and exponent.is_Number:
         return _number(float(float(base) ** float(exponent)))
     return base**exponent if exponent.is_Integer and abs(exponent) <= 8 else power(base, exponent)
@@ -151,7 +151,7 @@ def takes(function: str, arguments: Sized) -> bool:
 
 def to_sympy(
     expression: Expression, lookup: Callable[[str], Any], forms: Functions | None = None
-) -> Any:
+) -> sympy.Expr:
     """The SymPy form of `expression`, with `lookup` giving the form of each name."""
     result = expression.evaluate(lookup, _FUNCTIONS, forms)
     if result.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
@@ -175,7 +175,7 @@ def check_pulses(flow: str, rate: sympy.Expr, moving: set[sympy.Symbol]) -> None
             )
 
 
-def evaluate(form: Any, values: dict[Any, Any], backend: Backend) -> Any:
+def evaluate(form: sympy.Expr, values: dict[Any, Any], backend: Backend) -> Any:
     """The value of a SymPy form on arrays. `values` holds its symbols, and gains its parts."""
     if form not in values:
         if form.is_Number:

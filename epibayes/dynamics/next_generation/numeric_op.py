@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +13,10 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from epibayes.compat import Differentiable
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 Function = Callable[[dict[str, np.ndarray]], np.ndarray]
 _STEP = 1e-4
@@ -43,7 +47,12 @@ class Numeric(Differentiable, _Call):
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         outputs[0][0] = self._call([np.reshape(x, (-1, 1)) for x in inputs], 1)[:, 0].copy()
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def gradients(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         pull = Differences(self.function, self.names, self.length)
         return pull(cotangents[0], *inputs, return_list=True)
 

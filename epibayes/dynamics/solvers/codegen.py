@@ -51,16 +51,16 @@ class _Printer(PythonCodePrinter):
 
     _print_Integer = _print_Rational = _print_Half = _print_Zero = _print_Float
 
-    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+    def _print_Pow(self, expr: sympy.Expr, rational: bool = False) -> str:
         if not expr.exp.is_Integer:
             return f"math.pow({self._print(expr.base)}, {self._print(expr.exp)})"
         product = " * ".join([f"({self._print(expr.base)})"] * abs(int(expr.exp)))
         return f"({product})" if expr.exp > 0 else f"(1.0 / ({product}))"
 
-    def _print_floor(self, expr: Any) -> str:
+    def _print_floor(self, expr: sympy.Expr) -> str:
         return f"math.floor({self._print(expr.args[0])})"
 
-    def _print_Function(self, expr: Any) -> str:
+    def _print_Function(self, expr: sympy.Expr) -> str:
         template = {
             "positive": "(1.0 if {} > 0.0 else 0.0)",
             "where": "({1} if {0} > 0.0 else {2})",
@@ -71,7 +71,7 @@ class _Printer(PythonCodePrinter):
         return template.format(*map(self._print, expr.args))
 
 
-def code(form: Any) -> str:
+def code(form: sympy.Expr) -> str:
     """A SymPy form as Python source on floats."""
     return _Printer().doprint(form)
 
@@ -83,10 +83,10 @@ def hoist(
     constant = set(parameters)
     found: dict[Any, Any] = {}
 
-    def is_constant(form: Any) -> bool:
+    def is_constant(form: sympy.Expr) -> bool:
         return form.free_symbols <= constant
 
-    def visit(form: Any) -> Any:
+    def visit(form: sympy.Expr) -> Any:
         if is_constant(form):
             if not form.free_symbols:
                 return form

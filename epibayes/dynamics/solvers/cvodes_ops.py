@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +15,10 @@ from epibayes.compat import Differentiable
 from epibayes.dynamics.grid import Grid
 from epibayes.dynamics.solvers.codegen import Equations
 from epibayes.dynamics.solvers.cvodes import Pieces, require
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 
 warnings.filterwarnings("ignore", "Numba will use object mode to run Sunode")
 
@@ -41,7 +45,12 @@ class SunodeSolve(_PiecesOp):
         path = self.pieces.path(*inputs)
         outputs[0][0] = np.full_like(path, -np.inf) if np.isnan(path[-1, 0]) else path
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def gradients(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return SunodePull(self.pieces)(*inputs, cotangents[0])
 
 
@@ -56,8 +65,11 @@ class SunodePull(_PiecesOp):
 
 
 def solve(
-    equations: Equations, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]
-) -> Any:
+    equations: Equations,
+    grid: Grid,
+    initial: Sequence[TensorVariable],
+    parameters: Sequence[TensorVariable],
+) -> TensorVariable:
     """Like `ops.solve`: the path, (time, states then flows)."""
     require()
     lengths = tuple(len(grid.points.time) if value.ndim else 1 for value in parameters)

@@ -56,7 +56,12 @@ class Solve(_KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[position < 2, False] for position in range(len(node.inputs))]
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def gradients(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         pulled = Pull(self.kernel)(*inputs[1:], outputs[1], cotangents[0])
         return [*pulled, *(DisconnectedType()() for _ in inputs[2:])]
 
@@ -147,7 +152,12 @@ def _pull_in_numba(op: Pull, node: Apply | None = None, **kwargs: Any) -> tuple[
     return pull, cache.digest(f"pull {name}")
 
 
-def solve(kernel: Kernel, grid: Grid, initial: Sequence[Any], parameters: Sequence[Any]) -> Any:
+def solve(
+    kernel: Kernel,
+    grid: Grid,
+    initial: Sequence[TensorVariable],
+    parameters: Sequence[TensorVariable],
+) -> TensorVariable:
     """The path, (time, states then flows). A parameter is a scalar, or has a value a point."""
     values, layout = _flattened(parameters, len(grid.points.time))
     return Solve(kernel)(pt.stack(initial), values, *kernel.on(grid, layout))[0]
@@ -162,7 +172,7 @@ def joined(values: Sequence[TensorVariable]) -> TensorVariable:
     return pt.concatenate(pieces)
 
 
-def _flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]:
+def _flattened(parameters: Sequence[TensorVariable], points: int) -> tuple[Any, np.ndarray]:
     """The parameters as the one vector that a kernel takes, and its layout."""
     scalars = [j for j, value in enumerate(parameters) if value.ndim == 0]
     series = [j for j, value in enumerate(parameters) if value.ndim > 0]
@@ -173,7 +183,7 @@ def _flattened(parameters: Sequence[Any], points: int) -> tuple[Any, np.ndarray]
     return pt.concatenate(pieces) if series else pieces[0], layout
 
 
-def _stretched(series: Any, points: int) -> Any:
+def _stretched(series: TensorVariable, points: int) -> TensorVariable:
     """The kernel does not check bounds, so the length is checked here."""
     if series.type.shape == (1,):
         return pt.broadcast_to(series, (points,))

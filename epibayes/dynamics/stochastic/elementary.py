@@ -30,7 +30,8 @@ def quantile_series(degree: int) -> np.ndarray:
         x = np.sqrt(-np.expm1(-(z + 1) * CENTRAL / 2))
         return math.sqrt(2) * scipy.special.erfinv(x) / x
 
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, degree))[::-1].copy()
+    nodes = chebyshev.chebpts1(degree + 1)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, ratio(nodes), degree))[::-1].copy()
 
 
 # From the highest power down.

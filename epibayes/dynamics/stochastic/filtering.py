@@ -57,7 +57,7 @@ def effects(system: FlowNetwork, mean: sympy.Expr) -> np.ndarray | None:
     found = []
     for j, sides in enumerate(system.equations.moves):
         changes = [(f"f{j}", 1), *((f"x{i}", k) for i, k in zip(sides, (-1, 1), strict=True))]
-        found.append(sum(sign * mean.diff(sympy.Symbol(name)) for name, sign in changes))
+        found.append(sympy.Add(*(sign * mean.diff(sympy.Symbol(name)) for name, sign in changes)))
     if not all(slope.is_Integer for slope in found) or not any(found):
         return None
     certain = (
@@ -97,7 +97,7 @@ class FilterKernel:
         self.columns = np.array([[name in own for name in names] for own in used], bool)
         self.source = _source(readings, names, used)
         moved = np.zeros((len(readings), len(system.flows)))
-        for s in np.flatnonzero(self.exact):
+        for s in np.flatnonzero(self.exact).tolist():
             moved[s] = effects(system, readings[s].mean)
         on_flows = self.columns[:, len(system.compartments) :].any(axis=1)
         self.targets, self.clear, steering = _targets(

@@ -92,7 +92,7 @@ def counts_of(system: FlowNetwork, first: Collection[int] = (), noisy: bool = Fa
     return counts
 
 
-def _per_head(rate: Any, size: Any) -> Any:
+def _per_head(rate: sympy.Expr, size: sympy.Expr) -> sympy.Expr:
     for form in (rate, sympy.factor_terms(rate)):
         factors = (factor.as_base_exp() for factor in sympy.Mul.make_args(form))
         if any(base == size and exponent.is_positive for base, exponent in factors):

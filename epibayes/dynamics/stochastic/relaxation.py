@@ -127,14 +127,14 @@ def _balanced(system: FlowNetwork, hidden: list[int]) -> dict[int, int]:
         waiting -= reached.keys()
 
 
-def _log_factorial(x: Any) -> Any:
+def _log_factorial(x: sympy.Expr) -> Any:
     """Stirling's series, shifted so that it holds to 1e-4 down to zero."""
     y = x + 3
     series = (y + 0.5) * sympy.log(y) - y + 1 / (12 * y) + math.log(2 * math.pi) / 2
     return series - sympy.log((x + 1) * (x + 2) * y)
 
 
-def _share(count: Any, rate: Any) -> Any:
+def _share(count: Any, rate: sympy.Expr) -> Any:
     """log(rate^count / count!). Below zero it falls away smoothly, so an optimiser can return."""
     inside = maximum(count, 0)
     outside = maximum(-count, 0)

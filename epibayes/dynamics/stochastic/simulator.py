@@ -97,4 +97,4 @@ class Chain:
 
 
 def _table(values: Arrays, count: int) -> np.ndarray:
-    return np.require(by_draw(values, count), float, "CW")
+    return np.require(by_draw(values, count), float, ["C", "W"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from epibayes.dynamics.expressions.parsing import Expression, dependency_order
 from epibayes.errors import EpibayesError
 from epibayes.inference.abc.summaries import Summary, features
 from epibayes.specification.agents import AgentDeclaration
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from pytensor.tensor import TensorVariable
+
 
 PILOT_RUNS = 2000
 # Nearly all the time goes to the simulator, so compiling the graph around it would not pay.
@@ -57,14 +62,14 @@ def prior_model(study: AgentDeclaration) -> Any:
         )
     backend = tensors()
 
-    def lookup(name: str) -> Any:
+    def lookup(name: str) -> TensorVariable:
         if name in study.priors:
             return model[name]
         if not isinstance(study.fixed.get(name), int | float):
             raise EpibayesError(f"'{name}' is not a numeric parameter")
         return backend.constant(study.fixed[name])
 
-    def value_of(expression: Expression) -> Any:
+    def value_of(expression: Expression) -> TensorVariable:
         return expression.evaluate(lookup, backend.functions)
 
     with pm.Model() as model:
@@ -110,7 +115,7 @@ def predict(
     return study.observed(daily[study.series], reporting, rng)
 
 
-def build_model(study: AgentDeclaration, summary: Summary) -> Any:
+def build_model(study: AgentDeclaration, summary: Summary) -> pm.Model:
     """The priors, and the simulator with a Gaussian kernel on the summary."""
     import pymc as pm
 

@@ -6,7 +6,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from epibayes.inference.density.tapes.tape import Tape
 from epibayes.inference.density.targets import Partition, Target
 from epibayes.inference.density.transforms import Transforms
 from epibayes.inference.density.transport import Transport
+
+if TYPE_CHECKING:
+    import pymc as pm
+
 
 # Above this many parameters, a dense change of basis costs more than it saves.
 MAX_DENSE = 1000
@@ -30,7 +34,7 @@ class Density:
     _build: Callable[[], Any]
     _stored: Transforms | None = None
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: pm.Model) -> None:
         from epibayes.inference.density import graphs
 
         self.model = model
@@ -49,7 +53,7 @@ class Density:
         self._plain = self.target()
 
     @functools.cached_property
-    def model(self) -> Any:
+    def model(self) -> pm.Model:
         """The PyMC model. A density from `from_dict` builds it only when asked."""
         return self._build()
 

@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -24,11 +24,15 @@ from epibayes.inference.density.tapes.tracing import record
 from epibayes.inference.density.targets import NoGradient
 from epibayes.inference.density.transforms import Transforms
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+
 Shapes = Mapping[Any, tuple[int, ...]]
 _POISSON = 1e10  # the size beyond which a negative binomial is a Poisson, to rounding
 
 
-def log_density(model: Any) -> tuple[Any, list[tuple[int, ...]], dict[str, np.ndarray]]:
+def log_density(model: pm.Model) -> tuple[Any, list[tuple[int, ...]], dict[str, np.ndarray]]:
     """The program, the shape of each unconstrained variable, and the program's data by name."""
     for variable in model.discrete_value_vars:
         raise NoGradient(
@@ -37,7 +41,7 @@ def log_density(model: Any) -> tuple[Any, list[tuple[int, ...]], dict[str, np.nd
     settings: dict[str, np.ndarray] = {}
     data = {}
 
-    def declare(key: str, value: np.ndarray, variable: Any = None) -> Any:
+    def declare(key: str, value: np.ndarray, variable: TensorVariable = None) -> TensorVariable:
         variable = pt.tensor(shape=value.shape, dtype="float64") if variable is None else variable
         settings[key], data[variable] = value, value.shape
         return variable
@@ -56,7 +60,7 @@ def log_density(model: Any) -> tuple[Any, list[tuple[int, ...]], dict[str, np.nd
     return program, list(inputs.values()), settings
 
 
-def _terms(model: Any) -> dict[Any, Any]:
+def _terms(model: pm.Model) -> dict[Any, Any]:
     """The log-density of each variable and potential, without Jacobians."""
     own = {rv: _negative_binomial(rv, model.rvs_to_values[rv]) for rv in model.observed_RVs}
     own = {rv: term for rv, term in own.items() if term is not None}
@@ -65,17 +69,17 @@ def _terms(model: Any) -> dict[Any, Any]:
     return dict(zip([*rest, *own], terms, strict=True))
 
 
-def _negative_binomial(rv: Any, y: Any) -> Any:
+def _negative_binomial(rv: TensorVariable, y: TensorVariable) -> Any:
     """The log-density in terms of the mean, if `rv` is a negative binomial that was given one.
 
     PyMC goes by way of p = alpha / (mean + alpha), which takes several times the work.
     """
 
-    def operands(variable: Any, name: str) -> list[Any]:
+    def operands(variable: TensorVariable, name: str) -> list[Any]:
         op = getattr(variable.owner and variable.owner.op, "scalar_op", None)
         return list(map(bare, variable.owner.inputs)) if type(op).__name__ == name else []
 
-    def bare(variable: Any) -> Any:
+    def bare(variable: TensorVariable) -> TensorVariable:
         padded = variable.owner and getattr(variable.owner.op, "is_left_expand_dims", False)
         return bare(variable.owner.inputs[0]) if padded else variable
 
@@ -100,7 +104,7 @@ def _negative_binomial(rv: Any, y: Any) -> Any:
     return pt.switch(mean >= 0, term, -np.inf)
 
 
-def _log_jacobian(model: Any) -> Any:
+def _log_jacobian(model: pm.Model) -> TensorVariable:
     terms = [
         transform.log_jac_det(model.rvs_to_values[variable], *variable.owner.inputs).sum()
         for variable in model.free_RVs
@@ -109,17 +113,17 @@ def _log_jacobian(model: Any) -> Any:
     return model.replace_rvs_by_values([pt.add(pt.constant(0.0), pt.constant(0.0), *terms)])[0]
 
 
-def _unconstrained(model: Any, rv: Any) -> Any:
+def _unconstrained(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     transform = model.rvs_to_transforms[rv]
     return transform.forward(rv, *rv.owner.inputs) if transform else rv
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def _shape(variable: TensorVariable) -> tuple[int, ...]:
     static = variable.type.shape
     return _evaluated(variable.shape) if None in static else tuple(static)
 
 
-def _unconstrained_shapes(model: Any) -> dict[Any, tuple[int, ...]]:
+def _unconstrained_shapes(model: pm.Model) -> dict[Any, tuple[int, ...]]:
     return {model.rvs_to_values[rv]: _shape(_unconstrained(model, rv)) for rv in model.free_RVs}
 
 
@@ -132,7 +136,7 @@ def _evaluated(shape: Any) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=16)
-def transforms(model: Any) -> Transforms:
+def transforms(model: pm.Model) -> Transforms:
     """The maps between the model's free variables and one unconstrained vector."""
     variables = {rv: _shape(rv) for rv in model.free_RVs}
     free = _unconstrained_shapes(model)
@@ -158,7 +162,7 @@ def _by_rows(outputs: list[Any], inputs: Shapes) -> Any:
     return pytensor.function([rows], many, mode="FAST_COMPILE")
 
 
-def _parts(vector: Any, shapes: Shapes) -> dict[Any, Any]:
+def _parts(vector: TensorVariable, shapes: Shapes) -> dict[Any, Any]:
     parts, start = {}, 0
     for variable, shape in shapes.items():
         stop = start + math.prod(shape)
@@ -170,7 +174,7 @@ def _parts(vector: Any, shapes: Shapes) -> dict[Any, Any]:
 class _Compiled:
     """A graph that no tape can hold, behind the same C entry point, by PyTensor's Numba backend."""
 
-    def __init__(self, total: Any, inputs: Shapes, data: Shapes) -> None:
+    def __init__(self, total: TensorVariable, inputs: Shapes, data: Shapes) -> None:
         import numba
 
         size, length = (sum(map(math.prod, part.values())) for part in (inputs, data))

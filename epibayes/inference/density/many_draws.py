@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epibayes.arrays import ByName, Floats
 
+if TYPE_CHECKING:
+    import pymc as pm
+    from pytensor.tensor import TensorVariable
 
-def batched(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+
+def batched(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Any:
     """An interpreted function with a leading axis of draws on each input and output."""
     import pytensor
     import pytensor.tensor as pt
@@ -29,7 +33,7 @@ def batched(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return pytensor.function(many, results, mode=Mode("py", None), on_unused_input="ignore")
 
 
-def at_draws(model: Any, outputs: Mapping[str, Any], values: ByName) -> dict[str, Floats]:
+def at_draws(model: pm.Model, outputs: Mapping[str, Any], values: ByName) -> dict[str, Floats]:
     """Graphs of a model's free variables, for draws of those along the first axis."""
     given = [np.asarray(values[v.name], dtype=v.dtype) for v in model.free_RVs]
     with np.errstate(all="ignore"):
@@ -40,7 +44,7 @@ def at_draws(model: Any, outputs: Mapping[str, Any], values: ByName) -> dict[str
     }
 
 
-def log_priors(model: Any, values: ByName) -> dict[str, Floats]:
+def log_priors(model: pm.Model, values: ByName) -> dict[str, Floats]:
     """The log-density of each free variable, on the scale on which it was declared."""
     import pymc as pm
 

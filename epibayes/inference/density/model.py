@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes import compat  # noqa: F401  (silences a notice that importing PyMC triggers)
-from epibayes.arrays import Moment
+from epibayes.arrays import Moment, Seed
 from epibayes.dynamics.clock import plain
 from epibayes.dynamics.expressions.backends import tensors
 from epibayes.dynamics.expressions.parsing import parse
@@ -28,6 +28,7 @@ from epibayes.specification.priors import Prior
 from epibayes.specification.values import Values, bare
 
 if TYPE_CHECKING:
+    import pymc as pm
     from pytensor.tensor import TensorVariable
 
 
@@ -111,7 +112,7 @@ def _add_named(study: Declaration, name: str, values: Values) -> TensorVariable:
     if not names_in(definitions[name]):
         fixed = bare(Values(definitions, {}, study.clock)(name))
         return pm.Data(name, fixed, shape=fixed.shape)
-    value = values.evaluate(definitions[name])
+    value: TensorVariable = values.evaluate(definitions[name])
     if definitions.is_random(name):
         return pm.Deterministic(name, value, dims=_known_dims(study, name, value))
     value = value.copy(name)
@@ -133,7 +134,7 @@ def _replaceable(study: Declaration) -> list[str]:
     ]
 
 
-def _with_shape(name: str, variable: Any, shape: list[int]) -> Any:
+def _with_shape(name: str, variable: TensorVariable, shape: list[int]) -> TensorVariable:
     import pytensor.tensor as pt
 
     try:
@@ -145,7 +146,7 @@ def _with_shape(name: str, variable: Any, shape: list[int]) -> Any:
         ) from None
 
 
-def build_model(study: Declaration, steps: float, deterministics: bool = True) -> Any:
+def build_model(study: Declaration, steps: float, deterministics: bool = True) -> pm.Model:
     """The model: priors, likelihood and, if asked, the named values that users can read and set."""
     return model_and_path(study, steps, deterministics)[0]
 
@@ -192,7 +193,7 @@ def _known_dims(study: Declaration, name: str, value: Any) -> tuple[str, ...] | 
     return dims if all(dim in study.dimensions for dim in dims) else None
 
 
-def draw_priors(study: Declaration, count: int, seed: Any) -> dict[str, np.ndarray] | None:
+def draw_priors(study: Declaration, count: int, seed: Seed) -> dict[str, np.ndarray] | None:
     """Draws of each prior, along the first axis; None if one of them is improper."""
     import pymc as pm
 

@@ -38,7 +38,7 @@ class EstimatedDensity:
         kept = list(dict.fromkeys([*free, *(model[name] for name in study.definitions.custom)]))
         self._names, self._kept = [rv.name for rv in free], [value.name for value in kept]
         point = model.initial_point()
-        x, pieces, forward, whole = pt.dvector("x"), {}, [], []
+        x, pieces, forward, whole = pt.dvector("x"), {}, [], list[bool]()
         given = [rv.type() for rv in free]
         for rv, own in zip(free, given, strict=True):
             start = point[model.rvs_to_values[rv].name]

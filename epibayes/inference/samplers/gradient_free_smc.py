@@ -7,7 +7,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,11 @@ import xarray as xr
 from epibayes import compat
 from epibayes.inference.samplers.settings import Samples, Settings
 
+if TYPE_CHECKING:
+    import pymc as pm
 
-def sample_smc(model: Any, settings: Settings, mode: str | None = "NUMBA") -> Samples:
+
+def sample_smc(model: pm.Model, settings: Settings, mode: str | None = "NUMBA") -> Samples:
     """Independent SMC runs, one for each chain. `mode` is PyTensor's, for compiling the model."""
     import pymc as pm
 

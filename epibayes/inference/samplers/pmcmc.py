@@ -80,7 +80,7 @@ def explore(target: Target, broad: np.ndarray, rng: np.random.Generator) -> np.n
         proposal, x, logs = _Mixture([(1, centre, scale)]), np.empty((0, size)), np.empty(0)
         for _ in range(20):
             more = proposal.draw(count, rng)
-            found = np.array([target(point, rng.integers(2**63)) for point in more])
+            found = np.array([target(point, int(rng.integers(2**63))) for point in more])
             found, kept = found - proposal.log_density(more), np.isfinite(found)
             x, logs = np.vstack([x, more[kept]]), np.append(logs, found[kept])
             if len(x) >= count / 3:

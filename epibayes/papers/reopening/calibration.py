@@ -12,6 +12,7 @@ import pandas as pd
 import epibayes as eb
 from epibayes.agents import Population, reproduction_number, simulate
 from epibayes.agents.checks import whole
+from epibayes.arrays import Moment
 from epibayes.errors import nearest
 from epibayes.papers.reopening.parameters import PARAMETERS, VALUES
 from epibayes.papers.reopening.population import AGENTS, shenzhen
@@ -57,7 +58,7 @@ def study(
     population: int | Population | pd.DataFrame | str | None = None,
     agents: int | None = None,
     series: str = "onsets",
-    start: Any = None,
+    start: Moment | None = None,
     reading: str = "default",
     capacity: float | None = None,
     parameters: Mapping[str, Any] | None = None,

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from epibayes.agents import Ensemble, Population, ensemble
+from epibayes.arrays import Workers
 from epibayes.errors import EpibayesError, nearest
 from epibayes.papers.reopening.parameters import PARAMETERS, VALUES, Value
 from epibayes.papers.reopening.population import AGENTS, CITY, SUMMARY, shenzhen
@@ -32,7 +33,7 @@ def run_scenarios(
     city: str | None = None,
     runs: int | None = None,
     days: int = DAYS,
-    executor: Any = None,
+    executor: Workers = None,
     directory: str | os.PathLike[str] | None = None,
 ) -> Ensemble:
     """Run some of the paper's `SCENARIOS`, by default all, paired by common random numbers.

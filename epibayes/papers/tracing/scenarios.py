@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 import epibayes as eb
+from epibayes.arrays import Moment
 
 
-def release(level: float, date: Any = "2022-06-01", days: float = 0) -> eb.Scenario:
+def release(level: float, date: Moment = "2022-06-01", days: float = 0) -> eb.Scenario:
     """A release of the whole city.
 
     Parameters

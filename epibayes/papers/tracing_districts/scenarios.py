@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
 import epibayes as eb
+from epibayes.arrays import Moment
 
 
-def release(level: float = 1, date: Any = "2022-05-17") -> eb.Scenario:
+def release(level: float = 1, date: Moment = "2022-05-17") -> eb.Scenario:
     """The boundary districts' linked release.
 
     Parameters

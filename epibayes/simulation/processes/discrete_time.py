@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from epibayes.arrays import Array
 from epibayes.simulation.processes.ode import OdeProcess, solve
 from epibayes.simulation.runs import Run
 
@@ -11,5 +10,5 @@ from epibayes.simulation.runs import Run
 class DiscreteTimeProcess(OdeProcess):
     """The `Process` of difference equations."""
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         return solve(run.study.system.map_kernel, run)

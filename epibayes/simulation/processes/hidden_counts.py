@@ -11,6 +11,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions import symbolic
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.grid import Grid, Points
@@ -61,7 +62,7 @@ class Hidden:
                 )
             self.free[columns.index(len(study.system.compartments) + j), self.steps[name]] = False
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         """Add the coordinates to the current PyMC model: the path, with its log-density last."""
         import pymc as pm
         import pytensor.tensor as pt

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.errors import EpibayesError, nearest
@@ -19,11 +20,14 @@ from epibayes.simulation.solving import column
 from epibayes.specification.declaration import Declaration
 from epibayes.specification.vocabulary import REPRODUCTION_NUMBERS, names_of
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 class OdeProcess:
     """The `Process` of a single ODE."""
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         return branches.path(run)
 
     def initial(self, run: Run, changes: Sequence[Mapping[str, object]]) -> InitialState:
@@ -31,7 +35,7 @@ class OdeProcess:
             return InitialState(run.study, run.values, changes)
         return burn_in.reached(run, changes)
 
-    def look_up(self, run: Run, name: str) -> Any:
+    def look_up(self, run: Run, name: str) -> Array:
         study, system = run.study, run.study.system
         if (value := column(system, lambda: run.path, name, run.backend)) is not None:
             return value
@@ -62,14 +66,16 @@ class OdeProcess:
     def predict(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return observing.predict_all(run, rng)
 
-    def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def inferred(
+        self, study: Declaration, groups: Mapping[str, xr.Dataset]
+    ) -> dict[str, np.ndarray]:
         return {}
 
     def on_average(self, run: Run) -> Run:
         return run
 
 
-def solve(kernel: Kernel, run: Run) -> Any:
+def solve(kernel: Kernel, run: Run) -> Array:
     """The path that a kernel gives, in the run's backend."""
     if run.backend is NUMPY:
         return kernel.solve(*run.inputs())

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import Expression, from_tree, parse
 from epibayes.errors import EpibayesError
@@ -69,7 +70,7 @@ class Split:
                     found[name] = value
         return found, shared_out
 
-    def _is_by_unit(self, value: Any, priors: Sequence[Prior | None]) -> bool:
+    def _is_by_unit(self, value: Array, priors: Sequence[Prior | None]) -> bool:
         """Its last axis must fit, and must not be another coordinate of the same length."""
         if self._whole.backend.shape(value)[-1:] != (self.size,):
             return False
@@ -121,15 +122,15 @@ class Split:
                 )
         return resolved(dataclasses.replace(run, values=run.values.redefined(changed)))
 
-    def total(self) -> Any:
+    def total(self) -> Array:
         """The path of the whole."""
         return sum(self.run(position).path for position in range(self.size))
 
-    def some(self, expression: Expression, chosen: Sequence[int]) -> Any:
+    def some(self, expression: Expression, chosen: Sequence[int]) -> Array:
         """The sum of an expression over some units."""
         return sum(self.run(position).evaluate(expression) for position in chosen)
 
-    def each(self, expression: Expression) -> Any:
+    def each(self, expression: Expression) -> Array:
         """An expression in every unit. The units are the last of its own axes."""
         values = (self.run(position).evaluate(expression) for position in range(self.size))
         return np.stack(np.broadcast_arrays(*values), axis=-3)

@@ -9,11 +9,12 @@ from __future__ import annotations
 import dataclasses
 import weakref
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.special
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.stochastic.passes import Filtering
 from epibayes.dynamics.stochastic.simulator import Chain
@@ -23,6 +24,10 @@ from epibayes.simulation.processes.hidden_counts import Hidden
 from epibayes.simulation.processes.ode import OdeProcess, solve
 from epibayes.simulation.runs import Run
 from epibayes.specification.declaration import Declaration
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 GROUP = "hidden"  # of the ArviZ data: each draw's path through the fitted rows
 HISTORY = "_history"  # the same, among a draw's values
@@ -38,7 +43,7 @@ class StochasticProcess(OdeProcess):
         """The compiled simulator."""
         return run.study.system.chain
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         if _PATH in run.values.given:
             return run.values.given[_PATH]
         if run.backend is not NUMPY:
@@ -84,7 +89,9 @@ class StochasticProcess(OdeProcess):
             name: terms[s, each.rows] for s, (name, each) in enumerate(run.study.series.items())
         }
 
-    def inferred(self, study: Declaration, groups: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def inferred(
+        self, study: Declaration, groups: Mapping[str, xr.Dataset]
+    ) -> dict[str, np.ndarray]:
         if GROUP not in groups:
             return {}
         names = [*study.system.compartments, *study.system.flows]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.parsing import Expression
 from epibayes.dynamics.solvers.problem import Units
 from epibayes.dynamics.solvers.table import SOLVERS
@@ -22,6 +23,9 @@ from epibayes.specification.priors import Prior
 from epibayes.specification.series import Series
 from epibayes.specification.units import of_one_unit
 from epibayes.specification.values import Values
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class SymbolicSplit(Split):
@@ -48,7 +52,7 @@ class SymbolicSplit(Split):
         vars(self._unit)["path"] = self._paths[0].type()
         self._swaps[self._unit.path] = self._paths
 
-    def _spread(self, value: Any) -> Any:
+    def _spread(self, value: Array) -> TensorVariable:
         """A value of the placeholder with the units as its first axis, if it differs by unit."""
         from pytensor.graph.replace import vectorize_graph
         from pytensor.graph.traversal import ancestors
@@ -56,7 +60,7 @@ class SymbolicSplit(Split):
         used = {v: self._swaps[v] for v in ancestors([value]) if v in self._swaps}
         return vectorize_graph(value, used) if used else value
 
-    def by_unit(self, expression: Expression, rows: bool = False) -> Any:
+    def by_unit(self, expression: Expression, rows: bool = False) -> TensorVariable:
         """An expression with the units as its first axis; in every row if `rows`."""
         import pytensor.tensor as pt
 
@@ -64,13 +68,13 @@ class SymbolicSplit(Split):
         value = self._spread(one)
         return pt.repeat(one[None], self.size, 0) if value is one else value
 
-    def total(self) -> Any:
+    def total(self) -> Array:
         return self._paths.sum(axis=0)
 
-    def some(self, expression: Expression, chosen: Sequence[int]) -> Any:
+    def some(self, expression: Expression, chosen: Sequence[int]) -> Array:
         return self.by_unit(expression)[list(chosen)].sum(axis=0)
 
-    def each(self, expression: Expression) -> Any:
+    def each(self, expression: Expression) -> Array:
         import pytensor.tensor as pt
 
         study, value = self._study, self.by_unit(expression)

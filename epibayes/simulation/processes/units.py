@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from epibayes.arrays import Array
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.expressions.parsing import Expression, parse
 from epibayes.errors import EpibayesError
@@ -23,13 +24,13 @@ from epibayes.specification.vocabulary import REPRODUCTION_NUMBERS
 class UnitsProcess(OdeProcess):
     """The `Process` of an ODE that is solved once for each unit."""
 
-    def path(self, run: Run) -> Any:
+    def path(self, run: Run) -> Array:
         return split(run).total()
 
     def add_likelihood(self, run: Run, dims: Mapping[str, str]) -> None:
         super().add_likelihood(run, add_together(run, dims))
 
-    def look_up(self, run: Run, name: str) -> Any:
+    def look_up(self, run: Run, name: str) -> Array:
         """A name that only the units can evaluate is a vector over them."""
         study, parameters = run.study, run.values.parameters
         if name in parameters:
@@ -39,7 +40,7 @@ class UnitsProcess(OdeProcess):
         return split(run).each(parse(name)) if by_unit else super().look_up(run, name)
 
     def functions(self, run: Run) -> dict[str, Callable[..., Any]]:
-        def unit(expression: Expression, *names: str) -> Any:
+        def unit(expression: Expression, *names: str) -> Array:
             """`unit(x, 'a', 'b')`: x within each of these units, added up."""
             if not names and expression in own_conditions(run.values).values():
                 return run.backend.constant(0)  # the whole never switches: each unit does
@@ -47,7 +48,7 @@ class UnitsProcess(OdeProcess):
                 raise EpibayesError(f"Say which unit is meant, as in unit({expression}, 'name').")
             return split(run).some(_inner(expression), positions(run.study, names))
 
-        def each(expression: Expression) -> Any:
+        def each(expression: Expression) -> Array:
             return split(run).each(_inner(expression))
 
         return super().functions(run) | {"unit": unit, "each": each}

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from epibayes.arrays import Moment
 from epibayes.dynamics.clock import moment
 from epibayes.errors import EpibayesError
 from epibayes.specification.declaration import read_observation
@@ -37,7 +38,7 @@ _VERBATIM = ("column", "file", "sheet")
 
 
 def read_model(
-    path: str | os.PathLike[str], data: Any = None, *, start: Any = None, **options: Any
+    path: str | os.PathLike[str], data: Any = None, *, start: Moment | None = None, **options: Any
 ) -> Study:
     """Read a TOML model file as a `Study`.
 
@@ -117,7 +118,7 @@ def _in_file(key: tuple[Any, ...], tables: Mapping[str, Any]) -> tuple[Any, ...]
     return key
 
 
-def _study(text: ModelText, data: Any, start: Any, options: dict[str, Any]) -> Study:
+def _study(text: ModelText, data: Any, start: Moment | None, options: dict[str, Any]) -> Study:
     with about("format"):
         if text.tables.get("format", keys.FORMAT) != keys.FORMAT:
             raise EpibayesError(

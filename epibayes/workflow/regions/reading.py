@@ -90,7 +90,7 @@ def read_model_for(
     )
     errors = []
     for label in where.get(options["by"]) or [label for label in labels if label][:_TRIED]:
-        one = options | {"by": None, "where": where | {options["by"]: [label]}}
+        one: dict[str, Any] = options | {"by": None, "where": where | {options["by"]: [label]}}
         try:
             return read_model(model, data, **one), data, options
         except EpibayesError as error:

@@ -262,9 +262,15 @@ class RegionFits:
     def _page(self) -> page.Page:
         study = self.study
         return page.Page(
-            *(study.title or study.name, self.headline, [*self.notes, *study.caveats]),
-            *(list(study.observe), self.names, self.table, self.between),
-            *(self.results, self.observed),
+            study.title or study.name,
+            self.headline,
+            [*self.notes, *study.caveats],
+            list(study.observe),
+            self.names,
+            self.table,
+            self.between,
+            self.results,
+            self.observed,
         )
 
     @property
