@@ -43,6 +43,8 @@ PATHS = [
 ]
 # A saved fit keeps the solver that it had, by a migration.
 NEW_DEFAULTS = {"solver"}
+# None stands for the released default, under every process that the release had.
+SAME_IN_EFFECT = {"ParticleFilter: steps has another default"}
 
 
 def arguments(function):
@@ -125,7 +127,7 @@ def test_every_released_name_takes_its_released_arguments():
             broken.append(f"{name} is gone")
         else:
             broken += [f"{name}: {why}" for why in breaks(old, arguments(value))] if old else []
-    assert broken == []
+    assert [text for text in broken if not text.endswith(tuple(SAME_IN_EFFECT))] == []
 
 
 def test_every_released_command_has_its_released_flags():

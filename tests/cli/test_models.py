@@ -31,7 +31,8 @@ def run(line, status=0):
 @pytest.mark.parametrize("name", STARTERS)
 def test_every_starter_is_a_valid_model_with_values_for_its_priors(name):
     Path("m.toml").write_text(run(f"new {name} --out -"))
-    assert eb.read_model("m.toml").definitions.priors.keys() == STARTERS[name].values.keys()
+    study = eb.read_model("m.toml", start=STARTERS[name].start)
+    assert study.definitions.priors.keys() == STARTERS[name].values_for(study).keys()
 
 
 def test_new_writes_a_model_with_data_and_replaces_nothing():

@@ -87,7 +87,7 @@ def test_neutral_priors_estimate_all_14_without_the_published_values():
     assert len(neutral.definitions.priors) == len(centred.definitions.priors)
     for figure in estimates:
         assert f"log({figure.number})" in str(centred.definitions.priors[figure.name])
-        assert f"{figure.number}" not in str(neutral.parameters)
+        assert f"{figure.number}" not in str(neutral.definitions.priors)
     assert neutral.at().evaluate("total_confirmed") == pytest.approx(58_371, rel=1e-4)
 
 

@@ -20,10 +20,10 @@ def run(*arguments):
 
 @pytest.fixture(scope="module")
 def fits(sir_fit):
-    """The same draws under two likelihoods, with beta a fifth higher in the second."""
+    """The same draws under two likelihoods, with beta half as high again in the second."""
     study = sir_fit.study.replace(published=FIGURES, caveats=[f"Number {i}." for i in range(5)])
     posterior = sir_fit._groups["posterior"]
-    higher = sir_fit._groups | {"posterior": posterior.assign(beta=1.2 * posterior["beta"])}
+    higher = sir_fit._groups | {"posterior": posterior.assign(beta=1.5 * posterior["beta"])}
     return {
         "default": eb.Fit(study, sir_fit._groups, sir_fit.record),
         "paper": eb.Fit(study.with_likelihood("chisq", cumulative=True), higher, sir_fit.record),
@@ -36,7 +36,10 @@ def saved(fits, tmp_path_factory):
     return [fit.save(folder / label) for label, fit in fits.items()]
 
 
-def test_one_screen_has_one_table_three_caveats_and_the_way_to_the_rest(fits, saved, capsys):
+def test_one_screen_has_one_table_three_caveats_and_the_way_to_the_rest(
+    fits, saved, capsys, monkeypatch
+):
+    monkeypatch.setenv("COLUMNS", "120")
     overview.brief(fits["default"], saved[0])
     text = capsys.readouterr().out
     lines = text.splitlines()
@@ -74,7 +77,7 @@ def test_an_export_keeps_bounds_and_caveats(saved, style, bound, mark):
 def test_two_fits_share_one_table_that_says_what_differs(fits, saved, tmp_path):
     table = eb.compare_published(fits)
     medians = table.loc["beta", "median"]
-    assert medians["paper"] / medians["default"] == pytest.approx(1.2)
+    assert medians["paper"] / medians["default"] == pytest.approx(1.5)
     meaning = " ".join(table.attrs["meaning"])
     assert "'paper' fits running totals" in meaning
     assert "depend on the likelihood" in meaning

@@ -77,7 +77,7 @@ def simulate(
 
     def compute(run: Run) -> dict[str, np.ndarray]:
         # A chain goes on from its fitted counts only in a run whose past is the fit's.
-        same_past = scenario is not None and _lies_ahead(scenario, study)
+        same_past = study.process.random and scenario is not None and _lies_ahead(scenario, study)
         return predict(dataclasses.replace(run, scenario=None) if same_past else run, rng, given)
 
     return ready(draws, scenario, index).collect(compute, scenario, index)
