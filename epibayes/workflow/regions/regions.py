@@ -58,9 +58,11 @@ class Regions:
 
     Examples
     --------
-    >>> job = eb.Regions("flu.toml", "admissions.csv", by="state")  # doctest: +SKIP
-    >>> week = job.fit()  # doctest: +SKIP
-    >>> job.with_data("a-week-later.csv").fit(previous=week).forecasts()  # doctest: +SKIP
+    ::
+
+        job = eb.Regions("flu.toml", "admissions.csv", by="state")
+        week = job.fit()
+        job.with_data("a-week-later.csv").fit(previous=week).forecasts()
     """
 
     def __init__(

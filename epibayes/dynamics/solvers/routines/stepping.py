@@ -73,15 +73,26 @@ def report(out: Reals, result: Reals, layout: Integers, floor: float, noise: flo
 
 @outline
 def error_norm(
-    y: Reals, change: Reals, error: Reals, weight: Reals, relative: float, absolute: float
+    y: Reals,
+    change: Reals,
+    error: Reals,
+    weight: Reals,
+    peak: Reals,
+    relative: float,
+    absolute: float,
 ) -> float:
     """The sum of the eighth powers of the errors over what is tolerated: a smooth maximum.
 
-    A flow's errors do not compound from row to row, so it is allowed more.
+    A flow's errors do not compound from row to row, so it is allowed more. A compartment that has
+    fallen far below its `peak` may seed another wave, so it keeps some of its digits, and its sign.
     """
     total = 0.0
     for i in range(WIDTH):
-        allowed = absolute + relative * max(abs(y[i] + change[i]), abs(y[i]))
+        size = max(abs(y[i] + change[i]), abs(y[i]))
+        peak[i] = max(peak[i], y[i])
+        fallen = i < STATES and y[i] > 0.0 and peak[i] > 1e4 * absolute
+        least = min(absolute, 1e3 * relative * size + 1e-50 * absolute) if fallen else absolute
+        allowed = least + relative * size
         weight[i] = (1.0 if i < STATES else 0.1) / allowed
         square = error[i] * weight[i] * error[i] * weight[i]
         total += (square * square) * (square * square)
@@ -101,7 +112,7 @@ def integrate(
 ) -> int:
     """Returns the number of valid rows. The first `room` records go on the tape."""
     y, result, change, error = work, work + WIDTH, work + 2 * WIDTH, work + 3 * WIDTH
-    weight, k = work + 4 * WIDTH, work + 5 * WIDTH
+    weight, peak, k = work + 4 * WIDTH, work + 5 * WIDTH, work + 6 * WIDTH
     spare = k + STAGES * WIDTH
     modes = spare + RECORD
     found = modes + MODES
@@ -111,6 +122,7 @@ def integrate(
     rows = edges + layout[PIECES] + 1
 
     clear(y, WIDTH)
+    clear(peak, WIDTH)
     clear(c + FIRING, MODES)
     everyone, smallest = 0.0, 1.0
     for i in range(STATES):
@@ -161,7 +173,7 @@ def integrate(
                 else:
                     explicit_step(t, width, x, k, c, layout, change, error)
                 if fastest >= 0.0:
-                    size = error_norm(y, change, error, weight, relative, absolute)
+                    size = error_norm(y, change, error, weight, peak, relative, absolute)
 
                 # A rate that jumps with the state is crossed by the shortest step there is.
                 shortest, order = 1e-13 * max(t, scale), 4.0 if stiff else 5.0
@@ -245,7 +257,7 @@ def solve(
     room: int,
 ) -> int:
     coefficients = FIXED + layout[ENTRIES]
-    work = allocate((5 + STAGES) * WIDTH + RECORD + MODES + 2 + UNREAD + 2 * coefficients)
+    work = allocate((6 + STAGES) * WIDTH + RECORD + MODES + 2 + UNREAD + 2 * coefficients)
     clear(tape, INITIAL)
     copy(tape + INITIAL, initial, STATES)
     done = integrate(initial, values, layout, times, out, tape, room, work)
