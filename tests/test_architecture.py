@@ -86,7 +86,8 @@ def test_only_what_needs_a_slow_library_is_imported_inside_a_function():
 
 
 def test_papers_use_only_public_names():
-    public = {"", *epibayes.__all__, "agents", "errors"}
+    # `arrays` holds only aliases for annotations.
+    public = {"", *epibayes.__all__, "agents", "errors", "arrays"}
     private = [
         f"{module} imports {target}"
         for module in FILES

@@ -106,7 +106,7 @@ def test_power_scaling_has_the_log_prior(two_series):
     law = scipy.stats.lognorm(0.3, scale=0.5)
     np.testing.assert_allclose(idata.log_prior["beta"], law.logpdf(idata.posterior["beta"]), 1e-5)
     found = (az.psens if OLD else az.psense)(idata, var_names=["beta"])
-    assert 0 < found["beta"].item() < 0.05
+    assert 0 < (found if OLD else found["beta"]).item() < 0.05
 
 
 @pytest.mark.slow
