@@ -23,7 +23,7 @@ from epibayes.specification.foreign_priors import is_foreign
 from epibayes.specification.priors import Prior
 from epibayes.specification.published import Published
 from epibayes.specification.records import from_record
-from epibayes.specification.scenarios import Scenario
+from epibayes.specification.scenarios import Scenario, scenario_named
 from epibayes.tables import read_table
 
 # The parameters that the simulator does not have, with their upper bounds.
@@ -214,9 +214,7 @@ class AgentDeclaration:
         Scenario or None
             The scenario that is meant.
         """
-        if isinstance(which, str) and which not in self.scenarios:
-            raise EpibayesError(f"There is no scenario '{which}'. {nearest(which, self.scenarios)}")
-        return self.scenarios[which] if isinstance(which, str) else which
+        return scenario_named(which, self.scenarios) if isinstance(which, str) else which
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields replaced.

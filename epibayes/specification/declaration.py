@@ -23,7 +23,7 @@ from epibayes.dynamics.expressions.parsing import (
 from epibayes.dynamics.next_generation import hosts, infection_flows
 from epibayes.dynamics.solvers.table import SOLVERS, chosen
 from epibayes.dynamics.system import System
-from epibayes.errors import EpibayesError, nearest
+from epibayes.errors import EpibayesError
 from epibayes.specification import inputs, reproduction, strata, walks
 from epibayes.specification.foreign_priors import unnested
 from epibayes.specification.observations import Observation
@@ -32,7 +32,7 @@ from epibayes.specification.priors import Prior
 from epibayes.specification.processes import read_process
 from epibayes.specification.published import Published
 from epibayes.specification.records import about, from_record, to_record
-from epibayes.specification.scenarios import Scenario
+from epibayes.specification.scenarios import Scenario, scenario_named
 from epibayes.specification.series import Series
 from epibayes.specification.timeline import Timeline
 from epibayes.tables import read_table
@@ -329,9 +329,7 @@ class Declaration:
         """
         if which is None or isinstance(which, Scenario):
             return which
-        if which not in self.scenarios:
-            raise EpibayesError(f"There is no scenario '{which}'. {nearest(which, self.scenarios)}")
-        return self.scenarios[which]
+        return scenario_named(which, self.scenarios)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields replaced.

@@ -253,6 +253,13 @@ class Scenario:
         return from_record(cls, data)
 
 
+def scenario_named(name: str, scenarios: Mapping[str, Scenario]) -> Scenario:
+    """One of a study's scenarios, or an error that suggests the nearest name."""
+    if name not in scenarios:
+        raise EpibayesError(f"There is no scenario '{name}'. {nearest(name, scenarios)}")
+    return scenarios[name]
+
+
 def _check_known(names: Iterable[str], definitions: Mapping[str, Any]) -> None:
     for name in (name for name in names if name not in definitions):
         visible = [key for key in definitions if not key.startswith("_")]
