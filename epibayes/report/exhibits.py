@@ -31,6 +31,7 @@ FORMATS = ("png", "pdf", "svg")
 DRAWS = 500  # behind a figure's bands
 _WIDTH, _DPI = 7.2, 300  # inches: two columns of a journal
 _PRINT = {
+    "savefig.bbox": "standard",  # Importing PreliZ sets "tight", which changes the printed size.
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,

@@ -27,7 +27,8 @@ EXHIBITS = [
 ]
 
 
-def test_every_exhibit_is_made_or_explained(sir_fit, tmp_path):
+def test_every_exhibit_is_made_or_explained(sir_fit, tmp_path, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "savefig.bbox", "tight")  # As PreliZ leaves it.
     study = sir_fit.study.replace(published=[eb.Published("R0", "2.4", source="Table 1")])
     fit, formats = eb.Fit(study, sir_fit._groups, sir_fit.record), ["png", "pdf", "svg"]
     with pytest.warns(eb.EpibayesWarning, match="Fig. 1 was not made"):
