@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
@@ -13,12 +14,13 @@ from epibayes.arrays import Array, Floats, Integers
 from epibayes.dynamics.clock import Clock
 from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.grid import Points
-from epibayes.dynamics.schedules.base import Dates, Operand, Resolve, Schedule
+from epibayes.dynamics.schedules.base import Dates, Operand, Resolve, Schedule, is_number
 from epibayes.dynamics.splitmix import branch, uniform
 from epibayes.errors import EpibayesError
 
 # The hidden parameter through which each draw's seed reaches the steps that no data inform.
 SEED = "_walk_seed"
+_FORMULAS = {"log": "level * exp(moved)", "logit": "expit(logit(level) + moved)"}
 _LAGS = 100  # of a Gaussian process's own past, from which it is continued
 
 
@@ -40,6 +42,7 @@ class WalkPath(Schedule):
     kind = "walk"
     date_field = "at"
     settings = ("every", "count", "scale", "stream", "text", "kernel", "margin")
+    piece_degree: ClassVar[int] = 1  # of the departure from the level
 
     def __repr__(self) -> str:
         return self.text
@@ -50,14 +53,23 @@ class WalkPath(Schedule):
     def known_at(self, clock: Clock, time: float) -> WalkPath:
         return self
 
+    def joins(self, clock: Clock, end: float) -> Floats:
+        fitted = self.times(clock)
+        beyond = max(math.ceil((end - fitted[-1]) / self.every - 1e-9), 0)
+        return np.concatenate([fitted, fitted[-1] + self.every * np.arange(1, beyond + 1)])
+
+    def formula(self, clock: Clock) -> tuple[str, dict[str, Operand]] | None:
+        if self.scale == "linear" and is_number(self.level):
+            return None
+        moved = dataclasses.replace(self, level=0.0, scale="linear")
+        return _FORMULAS.get(self.scale, "level + moved"), {"level": self.level, "moved": moved}
+
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Array:
         steps = resolve(self.steps)
         if backend.shape(steps) not in ((self.count,), (None,)):
             raise EpibayesError(f"{self.steps} must be a list of {self.count} numbers.")
-        knots = self.times(points.clock)
-        beyond = math.ceil((points.time.max() - knots[-1]) / self.every - 1e-9)
-        beyond = max(beyond, 0) if backend is NUMPY else 0
-        knots = np.concatenate([knots, knots[-1] + self.every * np.arange(1, beyond + 1)])
+        knots = self.joins(points.clock, points.time.max() if backend is NUMPY else 0.0)
+        beyond = len(knots) - len(self.at)
         position = np.interp(points.time, knots, np.arange(len(knots)))
         left = np.minimum(position.astype(int), len(knots) - 2)
         luck = None
@@ -94,6 +106,8 @@ class WalkPath(Schedule):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SplinePath(WalkPath):
     """It has two steps more than it has intervals, so it may set off with a slope."""
+
+    piece_degree = 3
 
     def _moved(
         self,

@@ -72,6 +72,19 @@ class Schedule:
         """The times at which it jumps or bends. Solver steps end on them."""
         return np.array([clock.change_time(date) for date in self.dates])
 
+    def formula(self, clock: Clock) -> tuple[str, dict[str, Operand]] | None:
+        """The schedule as an expression in `t` and in named operands, if it is one."""
+        return None
+
+    @property
+    def piece_degree(self) -> int | None:
+        """Its degree in time, if with constant operands it is a polynomial between its `joins`."""
+        return None
+
+    def joins(self, clock: Clock, end: float) -> Floats:
+        """Its `times`, and any others up to `end` at which one polynomial gives way to the next."""
+        return self.times(clock)
+
     def check(self, clock: Clock) -> None:
         """Refuse a schedule that does not fit this time axis."""
         self.times(clock)

@@ -129,6 +129,10 @@ class Covariate(Schedule):
     def smooth(self) -> bool:  # type: ignore[override]
         return self.interpolation in ("linear", "cubic")
 
+    @property
+    def piece_degree(self) -> int | None:
+        return {"linear": 1, "cubic": 3}.get(self.interpolation)
+
     @functools.cached_property
     def _values(self) -> Floats:
         try:

@@ -89,6 +89,7 @@ class Linear(_Interpolated):
     """
 
     kind = "linear"
+    piece_degree = 1
 
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Array:
         left, along = self._locate(points)
@@ -114,6 +115,7 @@ class Pchip(_Interpolated):
     """
 
     kind = "pchip"
+    piece_degree = 3
 
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Array:
         h = np.diff(self.times(points.clock))

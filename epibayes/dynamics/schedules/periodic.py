@@ -163,7 +163,6 @@ class Harmonic(_Periodic):
         object.__setattr__(self, "peak", peaks if len(peaks) > 1 else peaks[0])
 
     def formula(self, clock: Clock) -> tuple[str, dict[str, Operand]]:
-        """The schedule as an expression in `t`, and the operands that it names."""
         operands, waves = {"m": self.mean, "o": self._opening(clock)}, []
         for k, (size, peak) in enumerate(self._waves(), 1):
             operands |= {f"a{k}": size, f"p{k}": peak}
@@ -237,6 +236,14 @@ class PeriodicSpline(_Periodic):
 
     def times(self, clock: Clock) -> Floats:
         return self._repeated(self._knots, clock) if self.degree == 1 else np.zeros(0)
+
+    @property
+    def piece_degree(self) -> int:
+        return self.degree
+
+    def joins(self, clock: Clock, end: float) -> Floats:
+        cycles = self._opening(clock) + self.cycle * np.arange(math.ceil(end / self.cycle) + 1)
+        return (cycles[:, None] + self._knots).ravel()
 
     def evaluate(self, points: Points, resolve: Resolve, backend: Backend) -> Array:
         from scipy.interpolate import BSpline

@@ -32,7 +32,8 @@ def kernel_of(field: VectorField) -> Kernel:
     source = remembered([*vars(equations).values(), field.wide, field.shape, mixes], field.source)
     source += "".join(text_of(f"epibayes.dynamics.solvers.routines.{name}") for name in _ROUTINES)
     states = len(equations.states) * cells
-    return Kernel(source, states, len(equations.rates) * cells, 7, unroll=states <= _FEW_STATES)
+    flows = len(equations.rates) * cells
+    return Kernel(source, states, flows, 7, unroll=states <= _FEW_STATES, controlled=True)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from epibayes.dynamics.expressions.backends import NUMPY, Backend
 from epibayes.dynamics.expressions.discontinuities import TIME
 from epibayes.dynamics.expressions.parsing import Expression, from_tree, parse, with_children
 from epibayes.dynamics.grid import Points
-from epibayes.dynamics.schedules import Linear, Pchip, Schedule, Stages
+from epibayes.dynamics.schedules import Linear, Schedule, Stages
 from epibayes.errors import EpibayesError
 
 _DEGREE = 6  # of the polynomial that stands in for what has no formula
@@ -151,6 +151,7 @@ class Formulas:
     def __init__(self) -> None:
         self.inputs: dict[sympy.Symbol, Input] = {}
         self.sampled = False  # whether a polynomial stands in for something that is not one
+        self.knotted: list[Schedule] = []  # those that are polynomials between their knots
         self._known: dict[object, sympy.Expr] = {}
 
     def _input(self, *fields: Any) -> sympy.Symbol:
@@ -212,24 +213,25 @@ class Formulas:
         def form(operand: object, *first: int) -> sympy.Expr:
             return self.of(scope, operand, (*first, *index))
 
-        if hasattr(schedule, "formula"):
-            text, operands = schedule.formula(scope.clock)
-            forms = {name: form(operand) for name, operand in operands.items()} | {"t": TIME}
+        if formula := schedule.formula(scope.clock):
+            text, named = formula
+            forms = {name: form(operand) for name, operand in named.items()} | {"t": TIME}
             return symbolic.to_sympy(parse(text), forms.__getitem__)
         if (factor := _RAMPS.get(getattr(schedule, "kind", ""))) is not None:
             ramp: Any = schedule
             since = TIME - form(float(schedule.times(scope.clock)[0])) - form(ramp.shift)
             done = (1 + sympy.tanh(factor * since / form(ramp.width))) / 2
             return (before := form(ramp.before)) + (form(ramp.after) - before) * done
-        if not isinstance(schedule, Stages | Linear | Pchip):
+        steady = not any(scope.is_smooth(scope.read(value)) for value in schedule.operands())
+        if steady and schedule.piece_degree:
+            self.knotted.append(schedule)
+            return self._polynomial(scope, schedule, index, schedule.piece_degree)
+        if not isinstance(schedule, Stages | Linear):
             return self._polynomial(scope, schedule, index, None)
         count = len(schedule.dates) + isinstance(schedule, Stages)
         listed = isinstance(schedule.values, list | tuple)
         operands = schedule.values if listed else [schedule.values] * count
         moving = [i for i, value in enumerate(operands) if scope.is_smooth(scope.read(value))]
-        if isinstance(schedule, Pchip) or (not moving and isinstance(schedule, Linear)):
-            degree = 3 if isinstance(schedule, Pchip) else 1
-            return self._polynomial(scope, schedule, index, None if moving else degree)
 
         def like(values: list[object]) -> sympy.Expr:
             return form(type(schedule)(values, schedule.dates))

@@ -200,10 +200,12 @@ class _Gatherer:
         return any(self._any_smooth(matrix.name, matrix.entries) for matrix in cells.matrices)
 
 
-def _pieces(problem: Problem, sampled: bool) -> Pieces:
+def _pieces(problem: Problem, formulas: Formulas) -> Pieces:
     """What has no formula is read in every row, or more often if there are many steps."""
     clock, (breaks, _) = problem.scope.clock, problem.scope.breaks()
-    if sampled:
+    knots = (time for each in formulas.knotted for time in each.joins(clock, problem.times[-1]))
+    breaks = [*breaks, *knots]
+    if formulas.sampled:
         grid = Grid.build(clock, problem.times, breaks, True, problem.steps / 2)
         inner = np.ones(len(grid.widths), dtype=bool)
         inner[grid.ends[:-1] % max(len(inner), 1)] = False
@@ -233,7 +235,7 @@ def _inputs(problem: Problem, cells: Cells) -> Inputs | None:
         return None
     forms = [gatherer.parameter(*parameter) for parameter in cells.parameters]
     meaning = dict(zip(cells.equations.parameters, forms, strict=True))
-    pieces = _pieces(problem, gatherer.formulas.sampled)
+    pieces = _pieces(problem, gatherer.formulas)
     store = _Store(pieces, problem.scope.backend, problem.units)
     slots = [find(store) for find in gatherer.slots.values()]
     wide = tuple(bool(found.size > 3 or found[..., 2].any()) for found in slots)

@@ -71,6 +71,7 @@ class Kernel:
     flows: int
     stages: int  # the states that a fixed step puts on the tape
     unroll: bool = True
+    controlled: bool = False  # whether `times` begins with a tolerance
 
     @classmethod
     def of(cls, equations: Equations, tableau: Tableau) -> Kernel:

@@ -217,11 +217,11 @@ def integrate(
                     h = max(h, wanted) if growth > 1.0 else wanted
                 t = reached
 
-                # Implicit steps cost several explicit ones, and must end on every row.
+                # An implicit step costs about ten explicit ones, and must end on every row.
                 if layout[METHOD] == AUTOMATIC and row < count:
                     if stiff:
-                        signs = signs + 1 if h * fastest < 4.0 else 0
-                    elif 10.0 * h < rows[row] - (rows[row - 1] if row else 0.0):
+                        signs = signs + 1 if h * fastest < 12.0 else 0
+                    elif 24.0 * h < rows[row] - (rows[row - 1] if row else 0.0):
                         held_back = h * h * stiffness(x, k, weight) > 0.5
                         signs = signs + 1 if held_back else max(signs - 1, 0)
                     if signs > (8 if stiff else patience):
