@@ -80,10 +80,11 @@ class Guard:
 def _checked(samples: Samples, study: Declaration, steps: float) -> Samples:
     """The samples, with a record of how exactly an error-controlled solver served them."""
     change, tight = solver.tolerance_change(Draws.of(study, samples.values, steps).thinned(50))
+    change += samples.record.pop("sampling_error", 0.0)
     samples.record |= {"step_change": change, "step_loss": 0.0}
     if not change <= solver.TOLERATED:
         samples.record.setdefault("problems", []).append(
-            "The solver is too coarse: a hundredth of its tolerance moved the log-likelihood by "
+            "The solver is too coarse: a finer tolerance moved the log-likelihood by "
             f"{change:.2g}. Fit with tolerance={tight:g}."
         )
     return samples
@@ -111,6 +112,7 @@ def sample_refined(plan: Plan, guard: Guard, settings: Settings) -> Samples:
             break
         except Restart as change:
             settings.say(guard.restart(change))
+    samples.record.pop("sampling_error", None)
     samples.record |= {"step_change": check.change, "step_loss": check.loss}
     samples.record["notes"] = [*guard.notes, *samples.record.get("notes", ())]
     if not check.within():

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 # Above this many parameters, a dense change of basis costs more than it saves.
 MAX_DENSE = 1000
+# The factors by which a solver's tolerance may be raised, and the error in the log-density that
+# a sampler may accept for it.
+_SLACKS, SAMPLING_ERROR = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0), 0.002
 
 
 class Density:
@@ -33,6 +36,7 @@ class Density:
 
     _build: Callable[[], Any]
     _stored: Transforms | None = None
+    _may_coarsen = False
 
     def __init__(self, model: pm.Model) -> None:
         from epibayes.inference.density import graphs
@@ -51,6 +55,7 @@ class Density:
         packed = np.concatenate([np.ravel(value) for value in settings.values()], dtype=float)
         self._bound = self._program.bind(packed)
         self._plain = self.target()
+        self._coarser: dict[float, Self] = {}
 
     @functools.cached_property
     def model(self) -> pm.Model:
@@ -93,6 +98,34 @@ class Density:
         """The same with other values, of the same shapes, in its `pm.Data`."""
         return self._with({f"data {name}": value for name, value in data.items()})
 
+    def with_free_tolerance(self) -> Self:
+        """The same, but `coarser` takes effect."""
+        other = self._with({})
+        other._may_coarsen = isinstance(self._program, Tape) and self._program.controlled
+        return other
+
+    def coarser(self, slack: float) -> Self:
+        """The same with the solver's tolerance multiplied by `slack`, if that is allowed."""
+        if slack == 1 or not self._may_coarsen:
+            return self
+        if slack not in self._coarser:
+            other = self._coarser[slack] = copy.copy(self)
+            other._program = self._program.coarser(slack)
+            other._bind(self._settings)
+        return self._coarser[slack]
+
+    def error(self, slack: float, x: np.ndarray) -> float:
+        """The most that `coarser` moves the log-density at the rows of `x`."""
+        if self.coarser(slack) is self:
+            return 0.0
+        fine, coarse = (each._bound(x)[:, 0] for each in (self, self.coarser(slack)))
+        return float(abs(coarse - fine)[np.isfinite(fine)].max(initial=0))
+
+    def slack_at(self, x: np.ndarray, most: float = np.inf) -> float:
+        """The largest factor up to `most` that keeps within `SAMPLING_ERROR` at the rows of `x`."""
+        allowed = (slack for slack in _SLACKS if slack <= most and self._may_coarsen)
+        return next((slack for slack in allowed if self.error(slack, x) < SAMPLING_ERROR), 1.0)
+
     def without_jacobian(self) -> Self:
         """The density of the parameters as declared, whose maximum is the usual MAP estimate."""
         return self._with({"jacobian": 0.0})
@@ -115,7 +148,7 @@ class Density:
     @property
     def gradients(self) -> int:
         """How many gradients calling this, or `rows`, has taken."""
-        return self._plain.calls
+        return self._plain.calls + sum(other.gradients for other in self._coarser.values())
 
     @property
     def variables(self) -> Mapping[str, tuple[int, ...]]:

@@ -43,6 +43,8 @@ def sample(problem: Problem) -> Samples:
         if settings.sampler != "smc":
             raise
         return sample_smc(build_model(study, problem.steps, False), settings)
+    if study.tolerance is None:
+        density = density.with_free_tolerance()
     settings.say("Looking for modes")
     before = failed_solves()
     modes = modes_of(density, problem.prior, settings, options["starts"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ _LONG_CLIMB = 250  # gradients for one start, nearly all of them spent along a b
 _BULK = 1.5  # marginal sds
 _BESIDE = 2.5  # prior sds, in every coordinate
 _SOME_MASS = 0.002
+_CLIMBING_SLACK = 100.0  # on the solver's tolerance
 _FAR = 5.0  # prior standard deviations
 
 
@@ -92,13 +94,14 @@ def modes_of(
     candidates = starting.candidates(density, prior, rng)
     given = starting.initial_points(density, settings.initvals, candidates)
     with threadpoolctl.threadpool_limits(1):  # on small matrices, BLAS threads only spin
+        rough = density.coarser(_CLIMBING_SLACK).rows
         if settings.warm_start is not None:
             spread = settings.warm_start.spread(density, candidates)
             earlier = np.vstack([given, settings.warm_start.summits(density, candidates)])
-            if modes := climbed(density.rows, [], earlier, spread, density.dense):
+            if modes := climbed(density.rows, [], earlier, spread, density.dense, rough=rough):
                 return modes
         stop = settings.out_of_time
-        return find_modes(density.rows, candidates, starts, density.dense, given, rng, stop)
+        return find_modes(density.rows, candidates, starts, density.dense, given, rng, stop, rough)
 
 
 def find_modes(
@@ -109,6 +112,7 @@ def find_modes(
     given: np.ndarray | None = None,
     rng: np.random.Generator | None = None,
     stop: Callable[[], bool] = lambda: False,
+    rough: Rows | None = None,
 ) -> list[Mode]:
     """The distinct maxima, by falling mass; none if the density is -inf at every candidate.
 
@@ -121,13 +125,14 @@ def find_modes(
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
     size, spread, spent = candidates.shape[1], starting.spread_of(candidates), 0
 
-    def counted(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def count_in(rows: Rows, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal spent
         spent += np.size(x) // size
-        return density(x)
+        return rows(x)
 
+    counted, cheap = (functools.partial(count_in, rows) for rows in (density, rough or density))
     candidates = np.vstack([np.median(candidates, axis=0), candidates])
-    values = counted(candidates[:200])[0]
+    values = cheap(candidates[:200])[0]
     if not np.isfinite(values).any():
         values = counted(candidates)[0]
     usable = np.flatnonzero(np.isfinite(values))
@@ -136,7 +141,7 @@ def find_modes(
     likeliest = usable[np.argsort(-values[usable])[: first // 2]]
     waiting = list(dict.fromkeys([*likeliest, *usable, *range(len(values), len(candidates))]))
     points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:first]]])
-    modes = climbed(counted, [], points, spread, dense) if len(points) else []
+    modes = climbed(counted, [], points, spread, dense, rough=cheap) if len(points) else []
     tried, waiting, budget = first, waiting[first:], 8_000 + 50 * size
     hasty = spent > _LONG_CLIMB * max(len(points), 1)
     while modes and not stop():
@@ -151,7 +156,7 @@ def find_modes(
         count = min(wave, starts - tried) if starts else wave
         fresh, waiting = candidates[waiting[: count // 3]], waiting[count // 3 :]
         crossed = _crossed(modes, candidates, count - len(fresh), rng)
-        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense, hasty)
+        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense, hasty, cheap)
         tried += count
     return modes
 
@@ -177,16 +182,18 @@ def climbed(
     spread: np.ndarray,
     dense: bool,
     hasty: bool = False,
+    rough: Rows | None = None,
 ) -> list[Mode]:
     """The modes `known` and those above `starts`, by falling mass.
 
-    If `hasty`, a start ends as soon as it is on the ridge of a known mode.
+    If `hasty`, a start ends as soon as it is on the ridge of a known mode. The way up is found on
+    `rough`, a cheaper and less exact form of the density.
     """
 
     def arrived(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
         return np.any([mode.spans(x, heights) for mode in known], axis=0)
 
-    summits, heights = optimiser.climb(density, starts, spread, arrived if hasty else None)
+    summits, heights = optimiser.climb(rough or density, starts, spread, arrived if hasty else None)
     modes, examined = list(known), 0
 
     def absorbed(x: np.ndarray, logp: float) -> bool:

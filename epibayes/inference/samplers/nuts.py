@@ -251,7 +251,9 @@ def _samples(
     x, statistics = _joined(density, state, settings, draws)
     chains, active = len(x), [state.regions[k] for k in state.active]
     x = x.reshape(-1, density.size)
-    statistics["lp"] = density.rows(x)[0].reshape(chains, draws)
+    sampled = density.coarser(min(region.slack for region in active))
+    statistics["lp"] = sampled.rows(x)[0].reshape(chains, draws)
+    places = np.searchsorted(state.active, _labels(state, settings, draws).ravel())
     tried = [region.mode for region in state.regions]
     record: dict[str, Any] = {
         "sampler": "nuts",
@@ -260,6 +262,7 @@ def _samples(
         "chains": chains,
         "target_accept": min(region.accept or 0.9 for region in active),
         "gradients": state.gradients + density.gradients,
+        "sampling_error": state.sampling_error(density, x, places),
         "modes": search.listed(density, tried, state.shares),
         "notes": [*explaining.modes_note(density, tried, state.shares), *state.notes],
         "retunings": max(region.retunings for region in active),

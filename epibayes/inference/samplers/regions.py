@@ -24,6 +24,7 @@ from epibayes.inference.samplers.chains import Stretch, advance
 from epibayes.inference.samplers.modes import Mode
 
 _TUNING_DEPTH = 6  # of trees, while the map may still be poor
+_PROBES = 30  # points of each round at which the solver's error is measured
 _KEPT_ROUNDS, _MOST_NUMBERS = 4, 200_000
 # A tree doubles until it is half way round a standard normal. This step, and each half of it, just
 # gets there, so a longer one would be less safe and save nothing.
@@ -48,6 +49,7 @@ class Region:
     transport: Transport
     x: np.ndarray  # where each chain stands
     natural: float  # the step that would suit a normal density with the same gradients
+    slack: float  # the factor on the solver's tolerance that the density can bear here
     stride: float = 0.5  # the step, as a share of that
     misfit: float = np.inf  # of the map, at points that it had not seen
     trails: tuple[Trail, ...] = ()
@@ -91,7 +93,7 @@ class Site:
 
     def target(self, region: Region) -> Target:
         """The region's density in its coordinates."""
-        return self.density.target(region.transport, self.partition, self.own)
+        return self.density.coarser(region.slack).target(region.transport, self.partition, self.own)
 
     def run(
         self, region: Region, draws: int, depth: int | None = None, room: int = 0
@@ -120,7 +122,9 @@ def region_at(density: Density, mode: Mode, chains: int, rng: np.random.Generato
         if not low.any():
             break
         z[low] *= 0.7
-    return Region(mode, linear, (linear,), mode.place(z), density.size**-0.25)
+    x = mode.place(z)
+    slack = density.slack_at(np.vstack([mode.x, x]))
+    return Region(mode, linear, (linear,), x, density.size**-0.25, slack)
 
 
 def partition_of(regions: Sequence[Region], log_masses: np.ndarray) -> Partition | None:
@@ -167,6 +171,8 @@ def refitted(site: Site, region: Region, trail: Trail) -> Region:
     points, fresh = _points(site, trails), _points(site, [trail])
     if len(fresh.x) < 30:
         return region
+    probes = fresh.x[:: len(fresh.x) // _PROBES + 1]
+    region = replace(region, slack=site.density.slack_at(probes, region.slack))
     misfit, old = fresh.through(*region.transport).misfit, points.through(*region.transport)
     vectors = [block for block in site.density.blocks if len(block) > 1]
     try:

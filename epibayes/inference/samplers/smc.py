@@ -89,6 +89,7 @@ def smc(density: Density, modes: Sequence[Mode], settings: Settings) -> Samples:
     tried, shares = [region.mode for region in state.regions], state.shares
     labels = np.concatenate([run.labels for run in ended])
     shares[state.active] = np.bincount(labels, minlength=len(state.active)) / len(labels)
+    record["sampling_error"] = state.sampling_error(density, x.reshape(-1, density.size), labels)
     record["gradients"] = state.gradients + density.gradients
     record["modes"] = search.listed(density, tried, shares)
     record["notes"] = explaining.modes_note(density, tried, shares)
@@ -124,7 +125,7 @@ class _Population:
     def __init__(self, density: Density, state: State, rng: np.random.Generator) -> None:
         regions = [state.regions[k] for k in state.active]
         self.targets = [
-            density.target(region.transport, state.partition, k)
+            density.coarser(region.slack).target(region.transport, state.partition, k)
             for k, region in zip(state.active, regions, strict=True)
         ]
         odds = np.maximum(state.shares[state.active], _LEAST_SHARE)

@@ -61,6 +61,14 @@ class State:
         """Each region's share of the mass."""
         return scipy.special.softmax(self.log_masses, axis=0).mean(axis=1)
 
+    def sampling_error(self, density: Density, x: np.ndarray, places: np.ndarray) -> float:
+        """The most that the regions' tolerances moved the log-density, at some of the draws `x`.
+
+        `places` says where in `active` the region of each draw is.
+        """
+        own = ((self.regions[k].slack, x[places == i]) for i, k in enumerate(self.active))
+        return max(density.error(slack, rows[:: len(rows) // 100 + 1]) for slack, rows in own)
+
     def tuning_so_far(self) -> str:
         """For the display of progress."""
         modes = f" around {len(self.active)} modes" if len(self.active) > 1 else ""

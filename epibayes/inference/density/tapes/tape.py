@@ -39,6 +39,21 @@ class Tape:
         calls = [call | {"kernel": Kernel(**call["kernel"])} for call in record["calls"]]
         return cls(**{**record, "calls": calls})
 
+    @property
+    def controlled(self) -> bool:
+        """Whether any of its solves has a tolerance."""
+        return any(call["kernel"].controlled for call in self.calls)
+
+    def coarser(self, slack: float) -> Tape:
+        """The same with each solve's tolerance multiplied by `slack`."""
+        calls = [
+            call | {"times": np.r_[slack * call["times"][0], call["times"][1:]]}
+            if call["kernel"].controlled
+            else call
+            for call in self.calls
+        ]
+        return dataclasses.replace(self, calls=calls)
+
     def bind(self, data: np.ndarray) -> Bound:
         """The function of x alone. What depends only on the data is computed here, once."""
         return Bound(self, data)
