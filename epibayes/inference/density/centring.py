@@ -1,8 +1,8 @@
 """Between the centred and the non-centred form of a hierarchy or a random walk.
 
-One form turns into the other, or into any degree between, when a vector is multiplied by a power
-of its scale. The right power leaves the least gradient in the scale, so a regression finds it
-without knowing the model.
+One form turns into the other, or into any degree between, when a vector's distance from its mean is
+multiplied by a power of its scale. The right power leaves the least gradient in the scale, so a
+regression finds it without knowing the model.
 """
 
 from __future__ import annotations
@@ -27,11 +27,12 @@ def centring(points: Points, linear: Layer, vectors: Sequence[np.ndarray]) -> La
         return None
     members = np.concatenate(vectors)
     scalars = np.setdiff1d(np.arange(points.x.shape[1]), members)
-    found = {int(u): _powers(points, u, vectors) for u in scalars}
+    means = {int(i): j for v in vectors if (j := _mean_of(points, v, scalars)) >= 0 for i in v}
+    found = {int(u): _powers(points, u, vectors, means) for u in scalars}
     tried = sorted((u for u in found if found[u][0] > 1.5), key=lambda u: -found[u][0])
 
     def trial(scales: Sequence[int]) -> tuple[float, Layer]:
-        layer = _layer(points.x, members, {u: found[u][1] for u in scales})
+        layer = _layer(points.x, members, means, {u: found[u][1] for u in scales})
         try:
             moved, whitened = beneath(layer, points, linear)
         except np.linalg.LinAlgError:  # the powers overflow
@@ -48,7 +49,19 @@ def centring(points: Points, linear: Layer, vectors: Sequence[np.ndarray]) -> La
     return best
 
 
-def _powers(points: Points, u: int, vectors: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
+def _mean_of(points: Points, vector: np.ndarray, scalars: np.ndarray) -> int:
+    """The scalar that lies among the vector's entries and is pulled against them; -1 if none."""
+    x, g = points.fitted
+    pulls = np.tanh(g[:, scalars] / np.median(abs(g[:, scalars]), axis=0))
+    against = np.sign(g[:, vector].sum(axis=1)) @ pulls < -0.2 * len(x)
+    gaps = np.array([np.mean((x[:, vector] - x[:, [j]]) ** 2) for j in scalars])
+    among = against & (gaps < 4 * x[:, vector].var())
+    return int(scalars[among][gaps[among].argmin()]) if among.any() else -1
+
+
+def _powers(
+    points: Points, u: int, vectors: Sequence[np.ndarray], means: Mapping[int, int]
+) -> tuple[float, np.ndarray]:
     """By what factor multipliers lower the squared gradient in u, and the logs of those.
 
     Each entry of each vector has a row: the weights of the standardised u and of its hinges.
@@ -56,7 +69,9 @@ def _powers(points: Points, u: int, vectors: Sequence[np.ndarray]) -> tuple[floa
     (x, g), members = points.fitted, np.concatenate(vectors)
     shared = np.array([np.isin(members, vector) for vector in vectors], dtype=float)
     a = (x[:, u] - x[:, u].mean()) / x[:, u].std()
-    pulls = (x * g + 1)[:, members].T / x[:, u].std()
+    apart = x.copy()
+    apart[:, list(means)] -= x[:, list(means.values())]
+    pulls = (apart * g + 1)[:, members].T / x[:, u].std()
     bent = (hinge_slopes(a)[None, 1:-1] * (shared @ pulls)[:, None]).reshape(-1, len(a))
     others = np.vstack([np.ones(len(a)), np.delete(g, u, axis=1).T])
     rows = np.vstack([shared @ pulls, bent, pulls])
@@ -69,9 +84,12 @@ def _powers(points: Points, u: int, vectors: Sequence[np.ndarray]) -> tuple[floa
     return gain, powers
 
 
-def _layer(x: np.ndarray, members: np.ndarray, powers: Mapping[int, np.ndarray]) -> Layer:
+def _layer(
+    x: np.ndarray, members: np.ndarray, means: Mapping[int, int], powers: Mapping[int, np.ndarray]
+) -> Layer:
     size, first = x.shape[1], list(powers)
-    order = np.concatenate([first, np.setdiff1d(np.arange(size), first)])
+    order = np.array(list(dict.fromkeys([*first, *means.values(), *range(size)])))
+    place = np.argsort(order)
     shift, scale = np.zeros(size), np.ones(size)
     shift[first], scale[first] = x[:, first].mean(axis=0), x[:, first].std(axis=0)
     hinges = 1 + 2 * size + np.arange(len(first) * len(KNOTS)).reshape(len(first), -1)
@@ -81,7 +99,11 @@ def _layer(x: np.ndarray, members: np.ndarray, powers: Mapping[int, np.ndarray])
     terms = {}
     for member, row in zip(members, np.hstack(list(powers.values())), strict=True):
         weights = np.append(-row @ at_centre, row)
-        if (used := weights != 0).any():
-            factors = np.outer(atoms[used], [1, 0, 0])
-            terms[int(np.argmax(order == member))] = factors, weights[used], used[used]
+        if not (used := weights != 0).any():
+            continue
+        own, weights, scaling = atoms[used], weights[used], used[used]
+        if (j := means.get(member)) is not None:
+            own, weights = np.r_[own, 0, 1 + place[j]], np.r_[weights, shift[j], scale[j]]
+            scaling = np.r_[scaling, False, False]
+        terms[int(place[member])] = np.outer(own, [1, 0, 0]), weights, scaling
     return Layer.of(shift, np.diag(scale)[:, order], np.eye(size)[: len(first)], terms)

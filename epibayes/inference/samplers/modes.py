@@ -12,7 +12,7 @@ import scipy.special
 import threadpoolctl
 
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import optimiser, starting
+from epibayes.inference.samplers import funnels, optimiser, starting
 from epibayes.inference.samplers.optimiser import Rows
 from epibayes.inference.samplers.settings import Settings
 
@@ -46,10 +46,7 @@ class Mode:
     @property
     def log_mass(self) -> float:
         """The Laplace estimate of the integral around it."""
-        volume = (
-            np.linalg.slogdet(self.scale)[1] if self.scale.ndim == 2 else np.log(self.scale).sum()
-        )
-        return float(self.logp + volume + len(self.x) / 2 * np.log(2 * np.pi))
+        return optimiser.log_mass(self.logp, self.scale)
 
     def place(self, z: np.ndarray) -> np.ndarray:
         """The points that lie `z` standard deviations away, one for each row."""
@@ -83,6 +80,31 @@ class Mode:
         return bool(between.min() > min(logp, self.logp) - _DIP)
 
 
+@dataclass(eq=False)
+class _Search:
+    """Climbs in waves, and holds the scale of any funnel that one of them falls into."""
+
+    density: Rows
+    rough: Rows
+    middle: np.ndarray
+    spread: np.ndarray
+    dense: bool
+
+    def wave(self, known: Sequence[Mode], starts: np.ndarray, hasty: bool = False) -> list[Mode]:
+        """The modes `known` and those above `starts`."""
+        modes = climbed(self.density, known, starts, self.spread, self.dense, hasty, self.rough)
+        top = max(modes, key=lambda mode: mode.logp, default=None)
+        if top is None or any(top.x is mode.x for mode in known):
+            return modes
+        prior = self.middle, self.spread
+        scales = funnels.collapsed(self.density, top.x, top.log_mass, *prior, self.dense)
+        if scales is None:
+            return modes
+        self.density, self.rough = scales.holding(self.density), scales.holding(self.rough)
+        self.middle = np.where(scales.held, scales.x, self.middle)
+        return self.wave([], np.vstack([scales.x, *(mode.x for mode in known), starts]))
+
+
 def modes_of(
     density: Density,
     prior: Mapping[str, np.ndarray] | None,
@@ -98,7 +120,8 @@ def modes_of(
         if settings.warm_start is not None:
             spread = settings.warm_start.spread(density, candidates)
             earlier = np.vstack([given, settings.warm_start.summits(density, candidates)])
-            if modes := climbed(density.rows, [], earlier, spread, density.dense, rough=rough):
+            search = _Search(density.rows, rough, np.median(earlier, axis=0), spread, density.dense)
+            if modes := search.wave([], earlier):
                 return modes
         stop = settings.out_of_time
         return find_modes(density.rows, candidates, starts, density.dense, given, rng, stop, rough)
@@ -141,7 +164,8 @@ def find_modes(
     likeliest = usable[np.argsort(-values[usable])[: first // 2]]
     waiting = list(dict.fromkeys([*likeliest, *usable, *range(len(values), len(candidates))]))
     points = np.vstack([candidates[:0] if given is None else given, candidates[waiting[:first]]])
-    modes = climbed(counted, [], points, spread, dense, rough=cheap) if len(points) else []
+    search = _Search(counted, cheap, candidates[0], spread, dense)
+    modes = search.wave([], points) if len(points) else []
     tried, waiting, budget = first, waiting[first:], 8_000 + 50 * size
     hasty = spent > _LONG_CLIMB * max(len(points), 1)
     while modes and not stop():
@@ -156,7 +180,7 @@ def find_modes(
         count = min(wave, starts - tried) if starts else wave
         fresh, waiting = candidates[waiting[: count // 3]], waiting[count // 3 :]
         crossed = _crossed(modes, candidates, count - len(fresh), rng)
-        modes = climbed(counted, modes, np.vstack([fresh, crossed]), spread, dense, hasty, cheap)
+        modes = search.wave(modes, np.vstack([fresh, crossed]), hasty)
         tried += count
     return modes
 

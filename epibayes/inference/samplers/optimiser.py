@@ -137,3 +137,9 @@ def _curvature(density: Rows, x: np.ndarray, basis: np.ndarray, step: float) -> 
     """Minus the Hessian along the columns of `basis`, from differences of the gradient."""
     matrix = (density(x - step * basis.T)[1] - density(x + step * basis.T)[1]) @ basis / (2 * step)
     return (matrix + matrix.T) / 2
+
+
+def log_mass(height: float, scale: np.ndarray) -> float:
+    """The Laplace estimate of the integral around a maximum that `polish` gave."""
+    volume = np.linalg.slogdet(scale)[1] if scale.ndim == 2 else np.log(scale).sum()
+    return float(height + volume + len(scale) / 2 * np.log(2 * np.pi))
