@@ -139,6 +139,17 @@ def test_a_study_has_pymcs_log_density_and_counts_failed_solves(sir_study):
     assert (value, gradient.any(), failed_solves() - before) == (-np.inf, False, 1)
 
 
+def test_a_coarser_tolerance_is_taken_only_if_allowed_and_harmless(sir_study):
+    fixed = smooth.density_of(sir_study.replace(steps=None), 1)
+    free = fixed.with_free_tolerance()
+    x = np.log([0.6, 0.25]) + np.random.default_rng(0).normal(0, 0.02, (20, 2))
+    assert fixed.slack_at(x) == 1
+    assert (slack := free.slack_at(x)) > 1
+    exact = smooth.density_of(sir_study, 32).rows(x)[0]
+    assert 0 < abs(free.coarser(slack).rows(x)[0] - exact).max() < 0.003
+    assert free.error(1e5, x) > 0.003
+
+
 @pytest.fixture
 def builds(monkeypatch, tmp_path, sir_study):
     """Count the models built, with an empty cache."""

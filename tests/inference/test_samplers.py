@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import scipy.signal
 import scipy.special
+import scipy.stats
 import xarray as xr
 
 import epibayes as eb
@@ -14,7 +15,7 @@ from epibayes import compat
 from epibayes.analysis.checks.convergence import diagnose
 from epibayes.analysis.summary import summarize
 from epibayes.inference.density.compiled import Density
-from epibayes.inference.samplers import chains, mixing, regions
+from epibayes.inference.samplers import chains, mixing, nuts, regions
 from epibayes.inference.samplers.checkpoints import saved_seed
 from epibayes.inference.samplers.modes import modes_of
 from epibayes.inference.samplers.settings import Settings
@@ -99,6 +100,37 @@ def test_modes_are_sampled_in_proportion_and_described(two_modes, sampler):
         assert samples.record["log_evidence"] == pytest.approx(3, abs=0.03)
     else:
         assert samples.record["modes"][1]["share"] == pytest.approx(0.1, abs=0.005)
+
+
+def test_a_centred_hierarchy_starts_outside_its_funnel_and_reaches_the_neck():
+    rng = np.random.default_rng(0)
+    y = rng.normal(1, 0.22, 12)
+    with pm.Model() as model:
+        groups = pm.Normal("groups", pm.Normal("mu", 0, 2), pm.HalfNormal("tau"), shape=12)
+        pm.Normal("y", groups, 0.2, observed=y)
+    mu, tau = rng.normal(0, 2, 400), abs(rng.normal(size=400))
+    prior = {"mu": mu, "tau": tau, "groups": rng.normal(mu, tau, (12, 400)).T}
+    grid = np.arange(0.001, 1, 0.002)
+    marginal = [scipy.stats.multivariate_normal(cov=4 + np.eye(12) * (t**2 + 0.04)) for t in grid]
+    weights = scipy.special.softmax([m.logpdf(y) for m in marginal] - grid**2 / 2)
+
+    density = Density(model)
+    (mode,) = modes_of(density, prior, Settings(1, "nuts", progressbar=False))
+    found = density.constrain(mode.x[None])["tau"][0]
+    assert found == pytest.approx(grid[np.argmax(weights * grid)], rel=0.25)
+    draws = sample(density, prior=prior).values["tau"]
+    assert_mean(draws, weights @ grid)
+    assert_mean(draws < 0.02, weights[grid < 0.02].sum())
+
+
+def test_a_mode_whose_chains_disagree_is_prolonged_alone(two_modes, monkeypatch):
+    def unmixed(state):
+        return [1] * (state.regions[1].length < 300)
+
+    monkeypatch.setattr(nuts, "_unmixed", unmixed)
+    samples = sample(two_modes)
+    assert verdict(samples).converged
+    assert samples.record["draws"] < 2000  # a tenth of which would not be 300
 
 
 def test_chains_are_extended_and_keep_their_draws():

@@ -46,6 +46,14 @@ def test_the_solver_follows_it():
     assert point.evaluate("I").iloc[-1] == pytest.approx(expected, rel=1e-5)
 
 
+def test_the_solver_is_exact_across_the_kinks_of_a_steep_walk():
+    steps = [1.5, -2.0, 1.0, -1.0, 2.0, -1.5, 0.5]
+    point = study(eb.random_walk(0.02, 1, every=3)).at(gamma_steps=steps)
+    logs = np.cumsum([0, *steps])
+    area = 0.02 * 3 * (np.diff(np.exp(logs)) / steps).sum()
+    assert point.evaluate("I").iloc[-1] == pytest.approx(100 * np.exp(-area), rel=1e-6)
+
+
 def test_beyond_the_data_it_takes_independent_normal_steps():
     logs = future(4000)
     assert np.ptp(logs[:, :21], axis=0).max() < 1e-12

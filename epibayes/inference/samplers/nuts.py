@@ -24,15 +24,15 @@ from epibayes.inference.samplers.checkpoints import Journal
 from epibayes.inference.samplers.modes import Mode
 from epibayes.inference.samplers.progress import Progress
 from epibayes.inference.samplers.settings import Samples, Settings
-from epibayes.inference.samplers.tuning import State
+from epibayes.inference.samplers.tuning import REAL_MASS, State
 
 # What is asked of the coordinates. The verdict also covers derived quantities, hence the margin.
 _ESS, _R_HAT = 1.25 * mixing.MIN_ESS, 1.008
-_REGION_R_HAT, _REAL_MASS = 1.05, 0.02
+_REGION_R_HAT = 1.05
 _WARM_DRAWS, _MOST_DRAWS = 400, 12_000  # in each chain
 _MOST_GRADIENTS = 3_000_000  # beyond which a fit is neither extended nor tuned again
 _MOST_RETUNINGS = 3
-_LEAST_TO_WEIGH = 100  # draws in each chain of a region
+_LEAST_TO_WEIGH, _MOST_TO_MIX = 100, 3_000  # draws in each chain of a region, whatever its share
 _STRETCH = 3_000  # gradients in each chain between looks at the clock and for divergences
 
 
@@ -88,8 +88,10 @@ def _labels(state: State, settings: Settings, draws: int) -> np.ndarray:
 
 def _counts(state: State, settings: Settings, draws: int) -> dict[int, int]:
     """How many draws the chains of each region need."""
-    labels, least = _labels(state, settings, draws), min(draws, _LEAST_TO_WEIGH)
-    return {k: max(int((labels == k).sum(axis=1).max()), least) for k in state.active}
+    labels = _labels(state, settings, draws)
+    counts = {k: int((labels == k).sum(axis=1).max()) for k in state.active}
+    own = {k: state.regions[k].least or min(draws, _LEAST_TO_WEIGH) for k in state.active}
+    return {k: max(counts[k], own[k]) for k in state.active}
 
 
 def _available(state: State, settings: Settings) -> int:
@@ -183,16 +185,19 @@ def _weighed(density: Density, state: State, settings: Settings, k: int) -> Stat
 
 def _unmixed(state: State) -> list[int]:
     """The modes with real mass whose own chains disagree, which mixing them could hide."""
-    draws = {k: state.regions[k].draws for k in state.active if state.shares[k] > _REAL_MASS}
+    draws = {k: state.regions[k].draws for k in state.active if state.shares[k] > REAL_MASS}
     several = {k: d for k, d in draws.items() if d and len(d) > 10 and len(state.active) > 1}
     return [k for k, d in several.items() if not mixing.r_hat(d.z).max() < _REGION_R_HAT]
 
 
 def _judged(density: Density, state: State, settings: Settings) -> State | None:
     """Nothing if the draws pass; else longer chains or, once, a new start."""
+    behind = [k for k in _unmixed(state) if state.regions[k].length < _MOST_TO_MIX]
+    if behind and state.gradients <= _MOST_GRADIENTS:
+        return _prolonged(density, state, settings, behind[0])
     x = _joined(density, state, settings, state.wanted)[0]
     ess, r_hat = mixing.least_ess(x), np.nan_to_num(mixing.r_hat(x), nan=np.inf).max()
-    if ess >= _ESS and r_hat <= _R_HAT and not _unmixed(state):
+    if ess >= _ESS and r_hat <= _R_HAT:
         return None
     if state.wanted >= _MOST_DRAWS or state.gradients > _MOST_GRADIENTS:
         return None
@@ -200,6 +205,21 @@ def _judged(density: Density, state: State, settings: Settings) -> State | None:
         return _restarted(density, state, settings, x, ess)
     factor = np.clip(max(_ESS / max(ess, 1), (r_hat - 1) / (_R_HAT - 1)), 1.25, 2)
     return replace(state, wanted=min(int(np.ceil(state.wanted * factor / 50) * 50), _MOST_DRAWS))
+
+
+def _prolonged(density: Density, state: State, settings: Settings, k: int) -> State:
+    """With longer chains in one region, or first with a better map if they barely move."""
+    site, region = state.site(density, settings, k), state.regions[k]
+    assert region.draws is not None
+    slow = mixing.least_ess(region.draws.z) < region.draws.z[..., 0].size / 15
+    if not slow or region.relearned:
+        return state.after(site, replace(region, least=int(1.5 * region.length)))
+    note = (
+        f"The chains of a mode that holds {state.shares[k]:.0%} mixed slowly, so their draws "
+        "counted as tuning."
+    )
+    region = replace(_learned(site, region), accept=None, plan=(64,), relearned=True)
+    return replace(state.after(site, region), notes=(*state.notes, note))
 
 
 def _restarted(

@@ -60,7 +60,9 @@ class Region:
     draws: Stretch | None = None
     log_mass: np.ndarray | None = None  # as each chain has it
     weighed: int = 0  # how many draws that rests on
-    retunings: int = 0
+    retunings: int = 0  # after divergences
+    relearned: bool = False  # whether slow chains have been tuned again
+    least: int = 0  # the draws that each chain needs to agree with the others
 
     @property
     def step(self) -> float:

@@ -17,6 +17,7 @@ from epibayes.inference.samplers.regions import Region, Site
 from epibayes.inference.samplers.settings import Settings
 
 NEGLIGIBLE = 0.002  # the share of a mode that is not sampled
+REAL_MASS = 0.02  # the share above which a mode's own chains must agree
 _UNLIKELY = 8.0  # how far below the best a Laplace log-mass can lie and still be tried
 _MOST_REGIONS = 8
 _ROUNDS = (12, 16, 28, 48, 72)  # draws in each chain
@@ -174,10 +175,10 @@ def tune(density: Density, state: State, settings: Settings) -> State:
 
 def _replanned(region: Region, draws: int, share: float) -> tuple[int, ...]:
     """No more rounds once the map is good or serves few draws; further ones while it is poor."""
-    if (len(region.trails) > 1 and region.is_good) or (share < 0.05 and draws >= _ROUNDS[-2]):
+    if (len(region.trails) > 1 and region.is_good) or (share < REAL_MASS and draws >= _ROUNDS[-2]):
         return ()
     further = [more for more in _FURTHER_ROUNDS if more > draws >= _ROUNDS[-1]]
-    poor = share > 0.2 and region.misfit > np.log1p(0.6 * (len(region.mode.x) + 6))
+    poor = share > REAL_MASS and region.misfit > np.log1p(0.6 * (len(region.mode.x) + 6))
     return region.plan or tuple(further[: int(poor)])
 
 
