@@ -1,6 +1,7 @@
 """epibayes beside its peers, in CPU time, after checking that both give the same answer.
 
     pip install --group peers
+    micromamba create -p stan -c conda-forge cmdstan && micromamba activate ./stan
     python benchmarks/run.py                          # every case
     python benchmarks/run.py gradient --peer diffrax --json
 
@@ -29,6 +30,7 @@ CASES = {
     "stiff": "stiff:compare",
     "gradient": "gradient:compare",
     "ess": "posteriors:ess",
+    "stan": "stan:compare",
     "first-posterior": "posteriors:first_posterior",
     "filter": "filtering:compare",
     "counterfactual": "counterfactual:compare",
@@ -49,11 +51,18 @@ def main() -> int:
         default=Path(__file__).resolve().parents[2] / "shared" / "data" / "outside",
         help="a folder with boarding_school_1978.csv and consett_measles_1948.csv",
     )
+    parser.add_argument(
+        "--corpus",
+        type=Path,
+        help="a folder with two-modes.toml, flu-walk-early.toml and yap-zika.toml",
+    )
     arguments = parser.parse_args()
     for name in set(arguments.cases) - set(CASES):
         parser.error(f"there is no case '{name}'. Choose from {', '.join(CASES)}.")
     os.environ.update(ONE_THREAD)
-    options = Options(tuple(arguments.peer), arguments.quick, arguments.data.resolve())
+    data = arguments.data.resolve()
+    corpus = arguments.corpus or data.parent.parent / "corpus"
+    options = Options(tuple(arguments.peer), arguments.quick, data, corpus.resolve())
     rows, status = [], 0
     for name in (name for name in CASES if name in (arguments.cases or CASES)):
         module, function = CASES[name].split(":")

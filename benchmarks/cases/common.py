@@ -34,6 +34,7 @@ class Options:
     peers: tuple[str, ...]
     quick: bool
     data: Path
+    corpus: Path
 
     def wants(self, peer: str, *modules: str) -> bool:
         """Whether to run a peer that needs these modules."""
