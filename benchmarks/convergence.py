@@ -138,10 +138,11 @@ def report(results: list[Result]) -> bool:
     """Print the table and the targets. Whether those on convergence and on modes are met."""
     table = pd.DataFrame(results)
     own_data = table["case"].str.contains("generated|simulated")
-    table["missed"] = ~own_data & [
+    missed = [
         misses_a_mode(result, [other for other in results if other["case"] == result["case"]])
         for result in results
     ]
+    table["missed"] = np.array(missed) & ~own_data
     by_case = table.groupby("case").agg(
         fits=("seed", "size"),
         converged=("converged", "sum"),
