@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import epibayes as eb
 from epibayes.dynamics.expressions.backends import NUMPY
 from epibayes.dynamics.setting import Setting
+from epibayes.dynamics.solvers import adaptive
+from epibayes.dynamics.solvers.kernel import Kernel
 from epibayes.dynamics.solvers.native.loading import link, text_of
 from epibayes.dynamics.solvers.native.translation import _Module
 from epibayes.dynamics.solvers.table import SOLVERS
@@ -37,6 +39,33 @@ def seir_by_scipy(beta, sigma):
 def reported(system, times, initial, parameters, solver="auto", tolerance=None):
     problem = Setting(system, times, initial, parameters, 0, "end").problem(2, tolerance, NUMPY)
     return SOLVERS[solver].reported(problem)
+
+
+def test_draws_side_by_side_are_those_solved_alone(monkeypatch):
+    system = eb.System(
+        infection="S -> I: beta * (1 + 0.3 * sin(t)) * S * I / 1000",
+        recovery="I -> R: gamma * I",
+        relapse="R -> I: gamma * R / 9",
+        doses="S -> R: given",
+    )
+    parameters = dict.fromkeys(("beta", "gamma", "early"), "HalfNormal(sigma=1)")
+    parameters["given"] = eb.stages(["early", 0], [10])
+    study = eb.Study(system, parameters=parameters, initial=START, start=0, end=30)
+    rng = np.random.default_rng(0)
+    values = {name: rng.uniform(0.05, 0.6, 21) for name in ("beta", "gamma", "early")}
+    values["gamma"][3], values["early"][12] = 1e5, 500  # one is stiff, and one empties S
+    columns = {name: name for name in ("I", "infection", "doses")}
+    alone = Draws.of(study, values, 1).evaluate(columns)
+
+    solved, batch = [], Kernel.batch
+    monkeypatch.setattr(adaptive, "_WORTH_LANES", 0)
+    monkeypatch.setattr(Kernel, "batch", lambda *a: solved.append(a[-1]) or batch(*a))
+    together = Draws.of(study, values, 1).evaluate(columns)
+    assert solved[0] is not None
+    assert np.flatnonzero(np.isnan(together["I"][:, -1])).tolist() == [12]
+    assert not np.delete(together["doses"], 12, axis=0)[:, 11:].any()
+    for name in columns:
+        np.testing.assert_allclose(together[name], alone[name], rtol=1e-9, atol=1e-12)
 
 
 def tableau(module, name, diagonal=0.0):

@@ -11,15 +11,19 @@ import numpy as np
 
 from epibayes.arrays import Array, Floats, Integers
 from epibayes.dynamics.expressions.backends import NUMPY
+from epibayes.dynamics.solvers.draws_kernel import LANES
 from epibayes.dynamics.solvers.inputs import Inputs, inputs_of
 from epibayes.dynamics.solvers.kernel import Kernel, by_draw, remembered
-from epibayes.dynamics.solvers.native.loading import text_of
+from epibayes.dynamics.solvers.native.loading import Function, link, text_of
 from epibayes.dynamics.solvers.problem import Problem
 from epibayes.dynamics.solvers.vector_field import VectorField
 
 TOLERANCE = 1e-7
 _METHODS = ("either", "explicit", "implicit")
-_ROUTINES = ("memory", "explicit", "implicit", "events", "stepping", "adjoint")
+_ROUTINES = ("memory", "control", "explicit", "implicit", "events", "stepping", "adjoint")
+_LANE_ROUTINES = ("memory", "control", "explicit", "lanes")
+_WORTH_LANES = 500_000  # numbers in all the paths, for which another kernel is worth compiling
+_MOST_IN_LANES = 120  # states and flows, each of which has its own lines of code there
 _FEW_STATES = 60  # up to which loops are so short that unrolling them pays
 _MOST_TAPE = 2**25  # floats set aside for the steps. A longer solve finds room for itself.
 
@@ -28,12 +32,26 @@ _MOST_TAPE = 2**25  # floats set aside for the steps. A longer solve finds room 
 def kernel_of(field: VectorField) -> Kernel:
     """The solver and its adjoint for one vector field."""
     equations, cells = field.equations, math.prod(field.shape)
-    mixes = [list(vars(mix).values()) for mix in field.mixes]
-    source = remembered([*vars(equations).values(), field.wide, field.shape, mixes], field.source)
-    source += "".join(text_of(f"epibayes.dynamics.solvers.routines.{name}") for name in _ROUTINES)
+    source = remembered(_described(field), field.source) + _routines(_ROUTINES)
     states = len(equations.states) * cells
     flows = len(equations.rates) * cells
     return Kernel(source, states, flows, 7, unroll=states <= _FEW_STATES, controlled=True)
+
+
+@functools.lru_cache(maxsize=128)
+def lanes_of(field: VectorField) -> Function | None:
+    """The solver that takes draws side by side, if there can be one."""
+    source = remembered([*_described(field), LANES], lambda: field.lanes_source(LANES))
+    return link(source + _routines(_LANE_ROUTINES), "lanes")["lanes"] if source else None
+
+
+def _described(field: VectorField) -> list[object]:
+    mixes = [list(vars(mix).values()) for mix in field.mixes]
+    return [*vars(field.equations).values(), field.wide, field.shape, mixes]
+
+
+def _routines(names: tuple[str, ...]) -> str:
+    return "".join(text_of(f"epibayes.dynamics.solvers.routines.{name}") for name in names)
 
 
 @dataclass(frozen=True)
@@ -68,7 +86,11 @@ class Adaptive:
         if problem.scope.backend is NUMPY:
             draws = max(value.shape[-1] for value in (initial, *inputs.values))
             tables = by_draw([initial], draws), by_draw(inputs.values, draws)
-            return kernel.batch(*tables, layout, times)
+            width = kernel.states + kernel.flows
+            many = draws >= LANES and draws * layout[0] * width > _WORTH_LANES
+            suited = self.method != "implicit" and width <= _MOST_IN_LANES
+            lanes = lanes_of(inputs.field) if many and suited else None
+            return kernel.batch(*tables, layout, times, lanes)
         from epibayes.dynamics.solvers import ops
 
         if units := problem.units:

@@ -113,10 +113,18 @@ class Kernel:
         _in_parts(lambda first, stop: function(*timing, *target, first, stop), draws)
         return out
 
-    def batch(self, initial: Floats, values: Floats, layout: Integers, times: Floats) -> Floats:
+    def batch(
+        self,
+        initial: Floats,
+        values: Floats,
+        layout: Integers,
+        times: Floats,
+        lanes: Function | None = None,
+    ) -> Floats:
         """Many solves, from a row of `initial` and `values` each: (states then flows, time, draw).
 
-        A draw whose solve fails is NaN from the first time at which that shows.
+        A draw whose solve fails is NaN from the first time at which that shows. `lanes` solves
+        those that it can, side by side.
         """
         function, width = self.function("batch"), self.states + self.flows
         out = np.empty((len(initial), layout[0], width))
@@ -126,7 +134,15 @@ class Kernel:
             tape = np.empty(self.states + 16)
             function(*given, tape, stop - first, self.states, width, values.shape[1])
 
-        _in_parts(solve, len(out))
+        def side_by_side(first: int, stop: int) -> None:
+            assert lanes is not None
+            given = initial[first:stop], values[first:stop], layout, times, out[first:stop]
+            unfinished = np.zeros(stop - first, dtype=np.int64)
+            lanes(*given, unfinished, stop - first, values.shape[1])
+            for draw in (first + np.flatnonzero(unfinished)).tolist():
+                solve(draw, draw + 1)
+
+        _in_parts(side_by_side if lanes else solve, len(out))
         return out.transpose(2, 1, 0)
 
     def run(

@@ -42,6 +42,14 @@ class VectorField:
         """The constants and functions that the routines need."""
         return _Writer(self).source()
 
+    def lanes_source(self, lanes: int) -> str:
+        """The same with draws as the cells. It is empty if there are cells or events already."""
+        if math.prod(self.shape) > 1 or self.mixes:
+            return ""
+        field = VectorField(self.equations, (True,) * len(self.wide), (lanes,))
+        writer = _Writer(field, own_clocks=True)
+        return "" if writer.modes else writer.source()
+
 
 def _indented(body: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in body] or ["    pass"]
@@ -52,7 +60,8 @@ def _function(signature: str, body: Iterable[str]) -> list[str]:
 
 
 class _Writer:
-    def __init__(self, field: VectorField) -> None:
+    def __init__(self, field: VectorField, own_clocks: bool = False) -> None:
+        self.own_clocks = own_clocks  # whether each cell is at a time of its own
         self.field, self.equations, self.cells = field, field.equations, math.prod(field.shape)
         self.states = {symbol: i * self.cells for i, symbol in enumerate(self.equations.states)}
         self.places: dict[sympy.Symbol, int] = {}  # in c
@@ -72,8 +81,8 @@ class _Writer:
         self.discrete = {symbol for mode in self.modes for symbol in (mode.symbol, mode.firing)}
         self.coefficients, forms = self.hoisted(forms, self.equations.parameters, "c")
         self.scratch = self.size
-        shared = [TIME, *(s for s in self.places if s not in self.wide)] * (self.cells > 1)
-        self.shared, forms = self.hoisted(forms, shared, "d")
+        shared = [TIME, *(s for s in self.places if s not in self.wide)]
+        self.shared, forms = self.hoisted(forms, shared * (self.cells > 1 and not own_clocks), "d")
         count = len(self.equations.rates)
         self.rates = [(sympy.Symbol(f"r{j}"), form) for j, form in enumerate(forms[:count])]
         self.arguments = [(sympy.Symbol(f"a{q}"), form) for q, form in enumerate(forms[count:])]
@@ -172,6 +181,10 @@ class _Writer:
                     seeds[-1] += f" {sign} gk[{state * self.cells} + cell]"
         results = [*sums, *(symbol for symbol, _ in self.rates)]
         stores = [f"k[{i * self.cells} + cell] = {result}" for i, result in enumerate(results)]
+        if self.own_clocks:
+            loop, *body = self.computed(self.rates, True, stores)
+            signature = "lane_slopes(now: Reals, x: Reals, c: Reals, k: Reals) -> None"
+            return _function(signature, [*mixing, loop, "    t = now[cell]", *body])
         back = ["g_t = 0.0", f"clear(g + {self.scratch}, {self.size - self.scratch})"]
         seeds += [f"{self.at(symbol, True)} = 0.0" for symbol in self.states]
         back += self.pulled(self.rates, True, seeds)

@@ -13,6 +13,8 @@ from epibayes.dynamics.solvers.routines.implicit import UNREAD, implicit_back
 from epibayes.dynamics.solvers.routines.memory import (
     EDGES,
     ENTRIES,
+    EVENT,
+    IMPLICIT,
     PIECES,
     ROOM,
     ROWS,
@@ -24,9 +26,7 @@ from epibayes.dynamics.solvers.routines.memory import (
     unload,
 )
 from epibayes.dynamics.solvers.routines.stepping import (
-    EVENT,
     FRESH,
-    IMPLICIT,
     INITIAL,
     KIND,
     PIECE,

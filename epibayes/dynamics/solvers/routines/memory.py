@@ -17,6 +17,7 @@ from epibayes.dynamics.solvers.routines.system import (
 # matrix's first entry, last entry and need of a gradient; each input's and entry's place in
 # `values` and stride from piece to piece; and each entry's row and column.
 ROWS, TAPE, PIECES, METHOD, ENTRIES, ROOM = range(6)
+AUTOMATIC, EXPLICIT, IMPLICIT, EVENT = range(4)  # methods, and the kinds of record
 COLUMNS = 6
 BOUNDS = COLUMNS + WIDTH
 SLOTS = BOUNDS + 3 * MATRICES

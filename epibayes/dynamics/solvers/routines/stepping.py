@@ -16,6 +16,17 @@ from epibayes.dynamics.solvers.native.language import (
     outline,
     release,
 )
+from epibayes.dynamics.solvers.routines.control import (
+    FIRST_STEP,
+    PATIENCE,
+    absolute_error,
+    after_failure,
+    growth_of,
+    is_crowded,
+    lowest,
+    shortest_step,
+    tolerated,
+)
 from epibayes.dynamics.solvers.routines.events import fire, hold_modes, next_event
 from epibayes.dynamics.solvers.routines.explicit import (
     STAGES,
@@ -25,8 +36,12 @@ from epibayes.dynamics.solvers.routines.explicit import (
 )
 from epibayes.dynamics.solvers.routines.implicit import UNREAD, implicit_step
 from epibayes.dynamics.solvers.routines.memory import (
+    AUTOMATIC,
     EDGES,
     ENTRIES,
+    EVENT,
+    EXPLICIT,
+    IMPLICIT,
     METHOD,
     PIECES,
     ROOM,
@@ -49,7 +64,6 @@ from epibayes.dynamics.solvers.routines.system import (
     slopes,
 )
 
-AUTOMATIC, EXPLICIT, IMPLICIT, EVENT = range(4)  # methods, and the kinds of record
 # The tape starts with a report on the solve and with the initial state. A record for each step and
 # event follows, as far as there is room.
 RECORDS, STIFF_STEPS, LONGEST, EXHAUSTED, INITIAL = range(5)
@@ -81,19 +95,11 @@ def error_norm(
     relative: float,
     absolute: float,
 ) -> float:
-    """The sum of the eighth powers of the errors over what is tolerated: a smooth maximum.
-
-    A flow's errors do not compound from row to row, so it is allowed more. A compartment that has
-    fallen far below its `peak` may seed another wave, so it keeps some of its digits, and its sign.
-    """
+    """The sum of the eighth powers of the errors over what is tolerated: a smooth maximum."""
     total = 0.0
     for i in range(WIDTH):
-        size = max(abs(y[i] + change[i]), abs(y[i]))
         peak[i] = max(peak[i], y[i])
-        fallen = i < STATES and y[i] > 0.0 and peak[i] > 1e4 * absolute
-        least = min(absolute, 1e3 * relative * size + 1e-50 * absolute) if fallen else absolute
-        allowed = least + relative * size
-        weight[i] = (1.0 if i < STATES else 0.1) / allowed
+        weight[i] = 1.0 / tolerated(y[i], change[i], peak[i], i < STATES, relative, absolute)
         square = error[i] * weight[i] * error[i] * weight[i]
         total += (square * square) * (square * square)
     return total
@@ -124,15 +130,11 @@ def integrate(
     clear(y, WIDTH)
     clear(peak, WIDTH)
     clear(c + FIRING, MODES)
-    everyone, smallest = 0.0, 1.0
     for i in range(STATES):
         y[i] = initial[column(layout, i)]
-        everyone += abs(y[i])
-        smallest = min(smallest, abs(y[i])) if y[i] != 0.0 else smallest
-    # An epidemic grows from its smallest seed, so that must be followed to the full tolerance.
     relative = times[TOLERANCE]
-    absolute = relative * 1e-2 * max(smallest, 1e-15)
-    floor, noise = -1e-6 - 1e-9 * everyone, 1e3 * absolute
+    absolute = absolute_error(y, STATES, 1, relative)
+    floor, noise = lowest(y, STATES, 1), 1e3 * absolute
     for i in range(WIDTH):
         weight[i] = 1.0 / (absolute + relative * abs(y[i]))
     if not report(out, y, layout, floor, noise):
@@ -140,8 +142,8 @@ def integrate(
     row = 1 if rows[0] == 0.0 else 0
 
     scale = rows[min(row, count - 1)]
-    t, h, last_error = 0.0, 0.01 * scale, 0.0
-    stiff, signs, patience = layout[METHOD] == IMPLICIT, 0, 12
+    t, h, last_error = 0.0, FIRST_STEP * scale, 0.0
+    stiff, signs, patience = layout[METHOD] == IMPLICIT, 0, PATIENCE
     records, left = 0, MOST_STEPS + 2 * (count + layout[PIECES])
     for piece in range(layout[PIECES]):
         load(c, values, layout, piece)
@@ -176,12 +178,12 @@ def integrate(
                     size = error_norm(y, change, error, weight, peak, relative, absolute)
 
                 # A rate that jumps with the state is crossed by the shortest step there is.
-                shortest, order = 1e-13 * max(t, scale), 4.0 if stiff else 5.0
+                shortest, order = shortest_step(t, scale), 4.0 if stiff else 5.0
                 log_error = math.log(size + 1e-100) / 8
                 if not size <= 1.0 and (h > shortest or not math.isfinite(size)):
                     if h <= shortest:
                         return row
-                    h = max(width * max(0.1, 0.9 * math.exp(-log_error / order)), shortest)
+                    h = max(after_failure(width, log_error, order), shortest)
                     continue
 
                 record[KIND], record[TIME], record[STEP] = IMPLICIT if stiff else EXPLICIT, t, width
@@ -209,19 +211,18 @@ def integrate(
                 for i in range(STATES, WIDTH):
                     y[i] += change[i]
 
-                growth = 0.9 * math.exp((0.2 * last_error - 0.85 * log_error) / order)
-                wanted = max(width * min(growth, 8.0), shortest)
+                growth = growth_of(log_error, last_error, order)
+                wanted = max(width * growth, shortest)
                 if not cut:
                     h, last_error = wanted, max(log_error, -8.0)
                 else:
                     h = max(h, wanted) if growth > 1.0 else wanted
                 t = reached
 
-                # An implicit step costs about ten explicit ones, and must end on every row.
                 if layout[METHOD] == AUTOMATIC and row < count:
                     if stiff:
                         signs = signs + 1 if h * fastest < 12.0 else 0
-                    elif 24.0 * h < rows[row] - (rows[row - 1] if row else 0.0):
+                    elif is_crowded(h, rows, row, count):
                         held_back = h * h * stiffness(x, k, weight) > 0.5
                         signs = signs + 1 if held_back else max(signs - 1, 0)
                     if signs > (8 if stiff else patience):

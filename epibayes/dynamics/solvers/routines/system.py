@@ -32,6 +32,8 @@ modes_at: Callable[[float, Reals, Reals], None]  # t, c, the result
 moment_back: Callable[[int, float, Reals, Reals, float], None]
 # t, state, c, layout, and the result: the states' slopes and then the flows' rates
 slopes: Callable[[float, Reals, Reals, Integers, Reals], None]
+# The same for draws in lanes: each one's time, the state, c, and the result.
+lane_slopes: Callable[[Reals, Reals, Reals, Reals], None]
 # t, state, c, layout, the adjoint of the slopes, that of the state (a result), g, and whether
 # cells act on each other. It returns the adjoint of t.
 slopes_back: Callable[[float, Reals, Reals, Integers, Reals, Reals, Reals, bool], float]
