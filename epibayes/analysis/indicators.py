@@ -55,7 +55,18 @@ def indicators(draws: Draws) -> pd.DataFrame:
     thresholds = {name: float(name.startswith("R")) for name in found.keys() - {"attack_rate"}}
     table["growing"] = pd.Series({k: np.mean(found[k] > v) for k, v in thresholds.items()})
     table.attrs = {"date": plain(index[-1]), "dated": study.clock.dated}
+    table.attrs["only"] = infections if _has_other_contacts(study, infections) else []
     return table.rename_axis("name")
+
+
+def _has_other_contacts(study: Declaration, infections: list[str]) -> bool:
+    """Whether the infected also draw people along a flow that is not counted, as in tracing."""
+    system = study.system
+    if system.strata:  # whose flat rates are slow to write out
+        return False
+    sources = {system.flows[name].source for name in infections} - {None}
+    others = (f for k, f in system.flows.items() if k not in infections and f.source in sources)
+    return any(set(system.infected) & set(system.inputs(flow.rate)) for flow in others)
 
 
 def _population(study: Declaration) -> list[str]:
@@ -96,5 +107,7 @@ def sentences(table: pd.DataFrame) -> list[str]:
             line += f", a {change} time of {span}{' days' * dated}"
         lines.append(f"{line}.")
     if np.isfinite((attack := table.loc["attack_rate"])["median"]):
-        lines.append(f"The attack rate is {interval(100 * attack)} infections per 100 people.")
+        line = f"The attack rate is {interval(100 * attack)} infections per 100 people"
+        only = ", ".join(map(repr, table.attrs["only"]))
+        lines.append(f"{line}, counting only {only}." if only else f"{line}.")
     return [f"{when} {table.attrs['date']}, where the fitted data end:", *lines] if lines else []

@@ -178,8 +178,9 @@ class Fit(Estimate[StudyT]):
             "R_now" is the effective reproduction number, one for each unit if there are units.
             "growth_rate" is that of the infected over the last row, per day or unit of time; the
             doubling time is log 2 over it. "attack_rate" is the infections so far per person of the
-            observed population, and counts reinfections. The column "growing" is the probability
-            that R exceeds 1, or that the growth rate exceeds 0.
+            observed population. It counts reinfections, and only flows into the `infected`
+            compartments. The column "growing" is the probability that R exceeds 1, or that the
+            growth rate exceeds 0.
         """
         return indicators.indicators(self._draws())
 

@@ -9,6 +9,7 @@ import scipy.stats
 
 import epibayes as eb
 from epibayes import compat
+from epibayes.analysis.indicators import indicators, sentences
 from epibayes.analysis.rounding import summary_as_text
 from epibayes.drawing import fonts
 
@@ -117,3 +118,9 @@ def test_arviz_draws_the_predictions(two_series, group):
     else:
         az.plot_ppc_dist(two_series.idata, group=f"{group}_predictive", num_samples=5, kind="ecdf")
     assert len(plt.gcf().axes) >= 2
+
+
+def test_an_attack_rate_that_leaves_out_traced_contacts_says_so():
+    study = eb.papers.tracing.study()
+    draws = study.at(study.published_values)._draws()
+    assert "counting only 'infection'" in sentences(indicators(draws))[-1]
