@@ -150,6 +150,29 @@ def test_a_coarser_tolerance_is_taken_only_if_allowed_and_harmless(sir_study):
     assert free.error(1e5, x) > 0.003
 
 
+def test_the_gradient_is_right_where_steps_could_outgrow_stability():
+    """Near an endemic level, accuracy alone allows steps under which fast errors grow."""
+    system = eb.System(
+        infection="S -> E: beta * S * I / 8e5",
+        onset="E -> I: sigma * E",
+        recovery="I -> R: gamma * I",
+        waning="R -> S: R / 29",
+    )
+    point = {"beta": 0.571, "sigma": 0.679, "gamma": 0.467}
+    blank = eb.Study(
+        system,
+        parameters=dict.fromkeys(point, "LogNormal(mu=0, sigma=1)"),
+        initial={"S": 8e5, "E": 18},
+        observe={"cases": eb.Observation("onset", alpha=8)},
+        start=0,
+        end=150,
+    )
+    study = blank.with_data(blank.at(point).simulate(seed=1))
+    x = np.log([*point.values()]) + np.random.default_rng(0).normal(0, 0.03, (1000, 3))
+    loose, tight = (smooth.density_of(study.replace(tolerance=t), 1) for t in (1e-5, 1e-10))
+    assert abs(loose.rows(x)[1] - tight.rows(x)[1]).max() < 0.5
+
+
 @pytest.fixture
 def builds(monkeypatch, tmp_path, sir_study):
     """Count the models built, with an empty cache."""

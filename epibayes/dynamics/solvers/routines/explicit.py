@@ -7,6 +7,8 @@ slopes and rates.
 
 from __future__ import annotations
 
+import math
+
 from epibayes.dynamics.solvers.native.language import Integers, Reals, inline, outline, unrolled
 from epibayes.dynamics.solvers.routines.system import STATES, WIDTH, slopes, slopes_back
 
@@ -40,6 +42,7 @@ DENSE = (
 )
 # fmt: on
 WEIGHTS = (*TABLEAU[15:], 0.0)
+STABLE = 3.3  # a step times a rate of decay, beyond which errors grow
 
 
 @outline
@@ -95,6 +98,33 @@ def stiffness(x: Reals, k: Reals, weight: Reals) -> float:
         slope += a * a
         state += b * b
     return slope / state
+
+
+@outline
+def stretch(
+    t: float, y: Reals, k: Reals, c: Reals, layout: Integers, weight: Reals, way: Reals
+) -> float:
+    """One turn of the power method: by what factor the Jacobian at `y` lengthens `way`.
+
+    `way` becomes the result, and has room behind it for a state and its slopes. `k` holds those of
+    `y`. Over many steps the factor tends to the fastest rate, even if the path does not show it.
+    """
+    moved, moved_slopes = way + STATES, way + 2 * STATES
+    most, before, after = 0.0, 0.0, 0.0
+    for i in range(STATES):
+        most = max(most, abs(way[i] * weight[i]))
+        before += way[i] * way[i]
+    if not 0.0 < before < math.inf:  # it starts, or starts again, along the path
+        for i in range(STATES):
+            way[i] = k[i]
+        return 0.0
+    for i in range(STATES):
+        moved[i] = y[i] + way[i] / most
+    slopes(t, moved, c, layout, moved_slopes)
+    for i in range(STATES):
+        way[i] = moved_slopes[i] - k[i]
+        after += way[i] * way[i]
+    return most * math.sqrt(after / before) if after < math.inf else 0.0
 
 
 @outline

@@ -29,10 +29,12 @@ from epibayes.dynamics.solvers.routines.control import (
 )
 from epibayes.dynamics.solvers.routines.events import fire, hold_modes, next_event
 from epibayes.dynamics.solvers.routines.explicit import (
+    STABLE,
     STAGES,
     explicit_step,
     interpolate,
     stiffness,
+    stretch,
 )
 from epibayes.dynamics.solvers.routines.implicit import UNREAD, implicit_step
 from epibayes.dynamics.solvers.routines.memory import (
@@ -69,6 +71,7 @@ from epibayes.dynamics.solvers.routines.system import (
 RECORDS, STIFF_STEPS, LONGEST, EXHAUSTED, INITIAL = range(5)
 KIND, TIME, STEP, PIECE, ROW, SINCE, FRESH, STATE = range(8)
 RECORD = STATE + STAGES * STATES
+PROBING = 3  # the steps from one estimate of the fastest rate to the next
 MOST_STEPS = min(200_000, 2**27 // RECORD)  # beyond one for each row and piece
 
 
@@ -120,7 +123,8 @@ def integrate(
     y, result, change, error = work, work + WIDTH, work + 2 * WIDTH, work + 3 * WIDTH
     weight, peak, k = work + 4 * WIDTH, work + 5 * WIDTH, work + 6 * WIDTH
     spare = k + STAGES * WIDTH
-    modes = spare + RECORD
+    way = spare + RECORD
+    modes = way + 2 * STATES + WIDTH
     found = modes + MODES
     c = found + 2
     stiff_work = c + FIXED + layout[ENTRIES]
@@ -129,6 +133,7 @@ def integrate(
 
     clear(y, WIDTH)
     clear(peak, WIDTH)
+    clear(way, STATES)
     clear(c + FIRING, MODES)
     for i in range(STATES):
         y[i] = initial[column(layout, i)]
@@ -144,6 +149,7 @@ def integrate(
     scale = rows[min(row, count - 1)]
     t, h, last_error = 0.0, FIRST_STEP * scale, 0.0
     stiff, signs, patience = layout[METHOD] == IMPLICIT, 0, PATIENCE
+    rate, older = 0.0, 0.0  # the lesser of the last two estimates of the fastest rate counts
     records, left = 0, MOST_STEPS + 2 * (count + layout[PIECES])
     for piece in range(layout[PIECES]):
         load(c, values, layout, piece)
@@ -219,11 +225,18 @@ def integrate(
                     h = max(h, wanted) if growth > 1.0 else wanted
                 t = reached
 
+                # Error control can hold unstable steps on course, but not their gradient.
+                if room > 0 and not stiff and records % PROBING == 0:
+                    newer = stretch(t, y, k + (STAGES - 1) * WIDTH, c, layout, weight, way)
+                    rate, older = min(newer, older), newer
+                if not stiff and h * rate > STABLE:
+                    h = max(STABLE / rate, 0.5 * h)
+
                 if layout[METHOD] == AUTOMATIC and row < count:
                     if stiff:
                         signs = signs + 1 if h * fastest < 12.0 else 0
                     elif is_crowded(h, rows, row, count):
-                        held_back = h * h * stiffness(x, k, weight) > 0.5
+                        held_back = h * h * max(stiffness(x, k, weight), rate * rate) > 0.5
                         signs = signs + 1 if held_back else max(signs - 1, 0)
                     if signs > (8 if stiff else patience):
                         patience = 2 * patience if stiff else patience
@@ -258,7 +271,7 @@ def solve(
     room: int,
 ) -> int:
     coefficients = FIXED + layout[ENTRIES]
-    work = allocate((6 + STAGES) * WIDTH + RECORD + MODES + 2 + UNREAD + 2 * coefficients)
+    work = allocate((9 + STAGES) * WIDTH + RECORD + MODES + 2 + UNREAD + 2 * coefficients)
     clear(tape, INITIAL)
     copy(tape + INITIAL, initial, STATES)
     done = integrate(initial, values, layout, times, out, tape, room, work)
