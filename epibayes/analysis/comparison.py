@@ -185,6 +185,8 @@ def _verdict(
     figure: Published, draws: np.ndarray, low: float, high: float, kind: str
 ) -> tuple[str, list[str]]:
     verdict, notes, (left, right) = "outside", [], _interval(figure)
+    # A value printed more coarsely than its own interval has only lost its trailing zeros.
+    rounding = min(figure.rounding, (right - left) / 2) if left < right else figure.rounding
     if kind == "probability":
         verdict = "probability"
     elif np.isfinite(low) and np.isclose(low, high, rtol=1e-12, atol=0):
@@ -192,7 +194,7 @@ def _verdict(
         notes.append("It does not vary in this fit.")
     elif figure.relation != "=" and _obeys(figure, low) and _obeys(figure, high):
         verdict = "bound holds"
-    elif low - figure.rounding <= figure.number <= high + figure.rounding:
+    elif low - rounding <= figure.number <= high + rounding:
         verdict = "inside"
     elif left <= low and high <= right:
         verdict = "within"

@@ -51,6 +51,16 @@ def test_intervals_are_compared_with_intervals():
     assert table["probability"].tolist() == pytest.approx([1, 0.1, 0.01, 0.3, 0.392], abs=1e-3)
 
 
+def test_rounding_does_not_reach_beyond_the_published_interval():
+    figures = [
+        eb.Published("outside", "0.01", sd=0.001),
+        eb.Published("inside", "0.01"),
+        eb.Published("wide", "0.01", interval=(0, 0.02)),
+    ]
+    table = comparison.compare_values(figures, [np.linspace(0.004, 0.007, 101)] * 3)
+    assert table["verdict"].tolist() == ["outside", "inside", "inside"]
+
+
 def test_each_row_has_the_summarys_diagnostics_and_the_file_keeps_its_columns(sir_fit, tmp_path):
     columns = ["r_hat", "ess_bulk", "mcse"]
     found, expected = (table.loc["R0", columns] for table in (sir_fit.compare(), sir_fit.summary()))
